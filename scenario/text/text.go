@@ -1,0 +1,128 @@
+// Package text handles text that comes from outside: files as editors save
+// them, bytes written as hex or base64, and strings bound for a terminal.
+package text
+
+import (
+	"bytes"
+	"encoding/base64"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strconv"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"golang.org/x/text/encoding"
+	utf16 "golang.org/x/text/encoding/unicode"
+)
+
+// MaxFileSize is the most that [ReadFile] and [ReadAll] take.
+const MaxFileSize = 8 << 20
+
+// ReadFile returns a file's bytes as they are, up to [MaxFileSize].
+func ReadFile(path string) ([]byte, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	return ReadAll(path, file)
+}
+
+// ReadAll reads r to its end, up to [MaxFileSize]. Errors mention name.
+func ReadAll(name string, r io.Reader) ([]byte, error) {
+	data, err := io.ReadAll(io.LimitReader(r, MaxFileSize+1))
+	if err != nil {
+		return nil, err
+	}
+	if len(data) > MaxFileSize {
+		return nil, fmt.Errorf("%s is larger than %d MiB", name, MaxFileSize>>20)
+	}
+	return data, nil
+}
+
+var lineEnds = strings.NewReplacer("\r\n", "\n", "\r", "\n")
+
+// Decode turns a text file into a string with "\n" line ends. It reads UTF-8
+// and UTF-16, with or without a byte-order mark. Bytes of a legacy code page
+// pass through, since they do no harm in a comment: check with [utf8.ValidString]
+// where they would.
+func Decode(data []byte) string {
+	if wide := detectUTF16(data); wide != nil {
+		if decoded, err := wide.NewDecoder().Bytes(data); err == nil {
+			data = decoded
+		}
+	}
+	// Marks also turn up in mid-file, where files were concatenated, and DOS
+	// tools end a file with Ctrl-Z.
+	s := strings.ReplaceAll(string(data), "\uFEFF", "")
+	return lineEnds.Replace(strings.TrimRight(s, "\x1a"))
+}
+
+func detectUTF16(data []byte) encoding.Encoding {
+	switch {
+	case len(data) < 2:
+		return nil
+	case bytes.HasPrefix(data, []byte{0xFF, 0xFE}), data[0] != 0 && data[1] == 0:
+		return utf16.UTF16(utf16.LittleEndian, utf16.IgnoreBOM)
+	case bytes.HasPrefix(data, []byte{0xFE, 0xFF}), data[0] == 0 && data[1] != 0:
+		return utf16.UTF16(utf16.BigEndian, utf16.IgnoreBOM)
+	}
+	return nil
+}
+
+// Hex decodes hex digits in either case. Spaces or colons may stand between
+// bytes, and a group may start with 0x. Errors quote one character at most,
+// because the digits may be a PIN.
+func Hex(s string) ([]byte, error) {
+	var decoded []byte
+	groups := strings.FieldsFunc(s, func(r rune) bool { return unicode.IsSpace(r) || r == ':' })
+	for i, group := range groups {
+		if len(group) > 2 && strings.EqualFold(group[:2], "0x") {
+			group = group[2:]
+		}
+		for _, r := range group {
+			if !unicode.Is(unicode.ASCII_Hex_Digit, r) {
+				return nil, fmt.Errorf("%q is not a hex digit", r)
+			}
+		}
+		var err error
+		if decoded, err = hex.AppendDecode(decoded, []byte(group)); err != nil {
+			return nil, fmt.Errorf("group %d has an odd number of hex digits", i+1)
+		}
+	}
+	return decoded, nil
+}
+
+// Base64 decodes either alphabet, padded or not, on any number of lines.
+func Base64(s string) ([]byte, error) {
+	s = strings.TrimRight(strings.Join(strings.Fields(s), ""), "=")
+	alphabet := base64.RawStdEncoding
+	if strings.ContainsAny(s, "-_") {
+		alphabet = base64.RawURLEncoding
+	}
+	decoded, err := alphabet.DecodeString(s)
+	if err != nil {
+		return nil, errors.New("not base64")
+	}
+	return decoded, nil
+}
+
+// Printable escapes whatever could move a cursor, start a line or reorder text.
+func Printable(s string) string {
+	var out strings.Builder
+	for len(s) > 0 {
+		r, size := utf8.DecodeRuneInString(s)
+		if unicode.IsPrint(r) && (r != utf8.RuneError || size > 1) {
+			out.WriteRune(r)
+		} else {
+			quoted := strconv.QuoteToASCII(s[:size])
+			out.WriteString(quoted[1 : len(quoted)-1])
+		}
+		s = s[size:]
+	}
+	return out.String()
+}

@@ -1,0 +1,126 @@
+package trust
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"crypto/x509"
+	"slices"
+	"sync"
+	"time"
+
+	"apdugate/scenario"
+	"apdugate/scenario/certs"
+	"apdugate/scenario/internal/signature"
+)
+
+const (
+	// maxSigners bounds each cache. Only certificates that chain get in.
+	maxSigners = 256
+	// maxChainLength bounds the search for why a chain failed.
+	maxChainLength = 12
+)
+
+type fingerprint = [sha256.Size]byte
+
+// chain runs from the signer to an anchor.
+type chain []*x509.Certificate
+
+// issuerOf returns the CA that issued the signer, if a valid chain leads through it.
+func (p *policy) issuerOf(c Credentials) (*x509.Certificate, error) {
+	now, key := p.Now(), sha256.Sum256(c.Signer.Raw)
+	found := p.chains.get(key)
+	if found == nil || found.checkValidity(now) != nil {
+		var err error
+		if found, err = p.buildChain(c, now); err != nil {
+			return nil, err
+		}
+		p.chains.put(key, found)
+	}
+	return found[min(1, len(found)-1)], nil
+}
+
+func (p *policy) buildChain(c Credentials, now time.Time) (chain, error) {
+	offered := slices.Concat(p.Intermediates, c.Intermediates)
+	pool := x509.NewCertPool()
+	for _, cert := range offered {
+		if signature.CheckKey(cert.PublicKey) == nil {
+			pool.AddCert(cert)
+		}
+	}
+	chains, err := c.Signer.Verify(x509.VerifyOptions{
+		Roots: p.roots, Intermediates: pool, CurrentTime: now, KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageAny},
+	})
+	if err != nil {
+		return nil, p.explain(c.Signer, offered, now, err)
+	}
+	return chains[0], nil
+}
+
+// explain finds the code for a chain that crypto/x509 refused, since its errors
+// do not tell an unknown CA from a bad signature. It only ever returns an error.
+func (p *policy) explain(signer *x509.Certificate, offered []*x509.Certificate, now time.Time, cause error) error {
+	candidates := slices.Concat(p.Anchors, offered)
+	path := chain{signer}
+	for last := signer; !slices.ContainsFunc(p.Anchors, last.Equal); last = path[len(path)-1] {
+		i := slices.IndexFunc(candidates, func(c *x509.Certificate) bool { return namesAsIssuer(last, c) && !slices.Contains(path, c) })
+		if i < 0 || len(path) == maxChainLength {
+			return scenario.Errorf(scenario.CodeUnknownCA, "%.64q does not lead to a trust anchor: the CA %.100q is not trusted here",
+				certs.Name(signer), last.Issuer.String())
+		}
+		path = append(path, candidates[i])
+	}
+	for i, issuer := range path[1:] {
+		err := signature.CheckKey(issuer.PublicKey)
+		if err == nil {
+			err = path[i].CheckSignatureFrom(issuer)
+		}
+		if err != nil {
+			return scenario.Errorf(scenario.CodeCertificateSignature, "the signature of %.64q on the certificate %.64q is refused: %v",
+				certs.Name(issuer), certs.Name(path[i]), err)
+		}
+	}
+	if err := path.checkValidity(now); err != nil {
+		return err
+	}
+	return scenario.Errorf(scenario.CodeUnknownCA, "%.64q has no valid chain to a trust anchor: %.200s", certs.Name(signer), cause)
+}
+
+func namesAsIssuer(cert, issuer *x509.Certificate) bool {
+	return bytes.Equal(cert.RawIssuer, issuer.RawSubject) &&
+		(len(cert.AuthorityKeyId) == 0 || len(issuer.SubjectKeyId) == 0 || bytes.Equal(cert.AuthorityKeyId, issuer.SubjectKeyId))
+}
+
+func (c chain) checkValidity(now time.Time) error {
+	for _, cert := range c {
+		switch {
+		case now.Before(cert.NotBefore):
+			return scenario.Errorf(scenario.CodeOutsideValidity, "the certificate %.64q is not valid before %s; %s",
+				certs.Name(cert), stamp(cert.NotBefore), clockHint(now))
+		case now.After(cert.NotAfter):
+			return scenario.Errorf(scenario.CodeOutsideValidity, "the certificate %.64q expired at %s; the clock here reads %s",
+				certs.Name(cert), stamp(cert.NotAfter), stamp(now))
+		}
+	}
+	return nil
+}
+
+// chainCache spares the signature checks of a chain, which take milliseconds on brainpool curves.
+type chainCache struct {
+	mu     sync.Mutex
+	chains map[fingerprint]chain
+}
+
+func (c *chainCache) get(key fingerprint) chain {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.chains[key]
+}
+
+func (c *chainCache) put(key fingerprint, found chain) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.chains == nil || len(c.chains) == maxSigners {
+		c.chains = map[fingerprint]chain{}
+	}
+	c.chains[key] = found
+}

@@ -1,0 +1,151 @@
+package pcsc
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"strings"
+	"sync"
+	"time"
+	"unsafe"
+
+	"github.com/ebitengine/purego"
+)
+
+// This file is the whole boundary to C. The layouts are those of pcsclite.h.
+
+const (
+	scopeSystem    = 2
+	shareExclusive = 1
+	resetCard      = 1
+	stateChanged   = 0x02
+	// maxReaderList holds far more than pcscd's 16 names of 128 bytes.
+	maxReaderList = 16 << 10
+)
+
+type cReaderState struct {
+	name           *byte
+	_              uintptr
+	current, event stateFlags
+	atrSize        uint
+	atr            [33]byte
+}
+
+type cIORequest struct {
+	protocol protocol
+	size     uint
+}
+
+type pcsclite struct {
+	establishContext func(scope uint, _, _ uintptr, ctx *contextHandle) int
+	releaseContext   func(contextHandle) int
+	readers          func(ctx contextHandle, groups uintptr, names *byte, size *uint) int
+	getStatusChange  func(ctx contextHandle, milliseconds uint, states *cReaderState, count uint) int
+	cancelWait       func(contextHandle) int
+	connect          func(ctx contextHandle, reader string, share uint, wanted protocol, card *cardHandle, got *protocol) int
+	reconnect        func(card cardHandle, share uint, wanted protocol, disposition uint, got *protocol) int
+	begin            func(cardHandle) int
+	exchange         func(card cardHandle, pci *cIORequest, command *byte, commandSize uint, _ uintptr, response *byte, size *uint) int
+	disconnect       func(card cardHandle, disposition uint) int
+}
+
+var loaded struct {
+	sync.Mutex
+	library *pcsclite
+}
+
+// loadLibrary remembers success only, so installing the package needs no restart.
+func loadLibrary() (library, error) {
+	loaded.Lock()
+	defer loaded.Unlock()
+	if loaded.library != nil {
+		return loaded.library, nil
+	}
+	so, err := purego.Dlopen("libpcsclite.so.1", purego.RTLD_NOW)
+	if err != nil {
+		return nil, fmt.Errorf("cannot load libpcsclite; install the pcscd package: %w", err)
+	}
+	l := &pcsclite{}
+	err = errors.Join(
+		bind(so, "SCardEstablishContext", &l.establishContext), bind(so, "SCardReleaseContext", &l.releaseContext),
+		bind(so, "SCardListReaders", &l.readers), bind(so, "SCardGetStatusChange", &l.getStatusChange),
+		bind(so, "SCardCancel", &l.cancelWait), bind(so, "SCardConnect", &l.connect),
+		bind(so, "SCardReconnect", &l.reconnect), bind(so, "SCardBeginTransaction", &l.begin),
+		bind(so, "SCardTransmit", &l.exchange), bind(so, "SCardDisconnect", &l.disconnect),
+	)
+	if err != nil {
+		return nil, err
+	}
+	loaded.library = l
+	return l, nil
+}
+
+func bind[F any](so uintptr, name string, function *F) error {
+	address, err := purego.Dlsym(so, name)
+	if err == nil {
+		purego.RegisterFunc(function, address)
+	}
+	return err
+}
+
+// check converts through uint32, because the codes are negative in a 32-bit long.
+func check(result int) error {
+	if result == 0 {
+		return nil
+	}
+	return Error(uint32(result))
+}
+
+func (l *pcsclite) establish() (ctx contextHandle, err error) {
+	err = check(l.establishContext(scopeSystem, 0, 0, &ctx))
+	return ctx, err
+}
+
+func (l *pcsclite) release(ctx contextHandle) { l.releaseContext(ctx) }
+
+func (l *pcsclite) cancel(ctx contextHandle) { l.cancelWait(ctx) }
+
+func (l *pcsclite) listReaders(ctx contextHandle) ([]string, error) {
+	names, size := make([]byte, maxReaderList), uint(maxReaderList)
+	if err := check(l.readers(ctx, 0, &names[0], &size)); err != nil {
+		return nil, err
+	}
+	return strings.FieldsFunc(string(names[:min(size, maxReaderList)]), func(r rune) bool { return r == 0 }), nil
+}
+
+func (l *pcsclite) awaitChange(ctx contextHandle, known []readerState, timeout time.Duration) ([]readerState, error) {
+	states := make([]cReaderState, len(known))
+	for i, state := range known {
+		states[i] = cReaderState{name: &append([]byte(state.name), 0)[0], current: state.flags}
+	}
+	if err := check(l.getStatusChange(ctx, uint(timeout.Milliseconds()), &states[0], uint(len(states)))); err != nil {
+		return nil, err
+	}
+	now := make([]readerState, len(known))
+	for i, state := range states {
+		now[i] = readerState{known[i].name, state.event &^ stateChanged, bytes.Clone(state.atr[:min(state.atrSize, 33)])}
+	}
+	return now, nil
+}
+
+func (l *pcsclite) connectExclusive(ctx contextHandle, reader string) (card cardHandle, err error) {
+	err = check(l.connect(ctx, reader, shareExclusive, protocolT0|protocolT1, &card, new(protocol)))
+	return card, err
+}
+
+func (l *pcsclite) reset(card cardHandle) (got protocol, err error) {
+	err = check(l.reconnect(card, shareExclusive, protocolT0|protocolT1, resetCard, &got))
+	return got, err
+}
+
+func (l *pcsclite) beginTransaction(card cardHandle) error { return check(l.begin(card)) }
+
+func (l *pcsclite) transmit(card cardHandle, p protocol, command, buffer []byte) (int, error) {
+	pci, size := cIORequest{p, uint(unsafe.Sizeof(cIORequest{}))}, uint(len(buffer))
+	err := check(l.exchange(card, &pci, &command[0], uint(len(command)), 0, &buffer[0], &size))
+	return int(min(size, uint(len(buffer)))), err
+}
+
+func (l *pcsclite) resetAndDisconnect(card cardHandle) error {
+	return check(l.disconnect(card, resetCard))
+}

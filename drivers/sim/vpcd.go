@@ -38,7 +38,7 @@ func ServeVPCD(ctx context.Context, conn net.Conn, card Card) error {
 			}
 		}
 		if ctx.Err() != nil {
-			return nil //nolint:nilerr // the error is our own closing of conn
+			return nil // any error is our own closing of conn
 		}
 		if err != nil {
 			return fmt.Errorf("the virtual reader went away: %w", err)

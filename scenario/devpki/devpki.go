@@ -86,17 +86,17 @@ func SelfSigned(template *x509.Certificate) (*Identity, error) {
 }
 
 // Issue makes a P-256 key and certifies it.
-func (ca *Identity) Issue(template *x509.Certificate) (*Identity, error) {
+func (id *Identity) Issue(template *x509.Certificate) (*Identity, error) {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {
 		return nil, err
 	}
-	return ca.IssueFor(template, key)
+	return id.IssueFor(template, key)
 }
 
 // IssueFor certifies an existing key.
-func (ca *Identity) IssueFor(template *x509.Certificate, key crypto.Signer) (*Identity, error) {
-	cert, err := ca.Certify(template, key.Public())
+func (id *Identity) IssueFor(template *x509.Certificate, key crypto.Signer) (*Identity, error) {
+	cert, err := id.Certify(template, key.Public())
 	if err != nil {
 		return nil, err
 	}
@@ -104,8 +104,8 @@ func (ca *Identity) IssueFor(template *x509.Certificate, key crypto.Signer) (*Id
 }
 
 // Certify certifies a public key, under a random serial number unless the template has one.
-func (ca *Identity) Certify(template *x509.Certificate, key crypto.PublicKey) (*x509.Certificate, error) {
-	der, err := x509.CreateCertificate(rand.Reader, template, ca.Cert, key, ca.Key)
+func (id *Identity) Certify(template *x509.Certificate, key crypto.PublicKey) (*x509.Certificate, error) {
+	der, err := x509.CreateCertificate(rand.Reader, template, id.Cert, key, id.Key)
 	if err != nil {
 		return nil, err
 	}

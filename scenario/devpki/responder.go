@@ -68,5 +68,5 @@ func (r *Responder) ServeHTTP(w http.ResponseWriter, req *http.Request) {
 		}
 	}
 	w.Header().Set("Content-Type", "application/ocsp-response")
-	_, _ = w.Write(response) // a client that left needs no answer
+	_, _ = w.Write(response) //nolint:gosec // DER under its own content type is no web page
 }

@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"crypto/sha256"
 	"encoding/base64"
+	"errors"
 	"slices"
 	"strings"
 	"testing"
@@ -105,9 +106,11 @@ func FuzzJWTClaims(f *testing.F) {
 			return
 		}
 		for _, step := range got.Elements.Steps() {
-			must(0, step.Command.Validate())
+			err = errors.Join(err, step.Command.Validate())
 		}
 		got.Elements = nil
-		must(0, got.Validate())
+		if err = errors.Join(err, got.Validate()); err != nil {
+			t.Fatal(err)
+		}
 	})
 }

@@ -1,0 +1,141 @@
+package session
+
+import (
+	"context"
+	"errors"
+
+	"github.com/google/uuid"
+
+	"apdugate/drivers"
+	"apdugate/scenario"
+)
+
+// card is one inserted card and the goroutine that owns it.
+type card struct {
+	engine *Engine
+	device drivers.Card
+	room   *waitingRoom
+	jobs   chan func()
+	poked  chan struct{}
+	// present ends when the card is pulled or a running scenario is to be cut off.
+	// accepting also ends when the engine begins to close.
+	present, accepting context.Context
+	pull               context.CancelCauseFunc
+	announced          chan struct{}
+
+	// The owner writes these under the engine's mutex, so that others can read them there.
+	view    CardView
+	visible bool
+	lock    *lock
+
+	// These are the owner's alone.
+	identified bool
+	late       []Owner // whose timer ran out and who have not been told, oldest first
+}
+
+func newCard(e *Engine, reader string, device drivers.Card) *card {
+	c := &card{
+		engine: e, device: device, jobs: make(chan func()), poked: make(chan struct{}, 1), announced: make(chan struct{}),
+		view: CardView{Handle: uuid.NewString(), Reader: reader, Type: Unknown, ATR: device.Info().ATR},
+	}
+	c.room = &waitingRoom{workers: &e.workers, serve: c.serve, left: c.poke}
+	c.present, c.pull = context.WithCancelCause(e.running)
+	accepting, stop := context.WithCancelCause(c.present)
+	unhook := context.AfterFunc(e.accepting, func() { stop(errStopping) })
+	context.AfterFunc(accepting, func() { unhook() })
+	c.accepting = accepting
+	return c
+}
+
+func (c *card) own() {
+	err := c.identify()
+	c.publish(Event{Kind: Inserted, Err: err}, func() { c.visible = true })
+	close(c.announced)
+	defer c.endSession()
+	for {
+		select {
+		case job := <-c.jobs:
+			c.expireIfDue()
+			job()
+		case <-c.poked:
+			c.expireIfDue()
+		case <-c.accepting.Done():
+			return
+		}
+	}
+}
+
+// poke has the owner look at the timer.
+func (c *card) poke() {
+	select {
+	case c.poked <- struct{}{}:
+	default:
+	}
+}
+
+// step is one row of an operation's table. It runs in the owner's goroutine.
+type step func(*Call) error
+
+// do has the owner run steps without a break, up to the first that fails.
+func (c *card) do(call *Call, steps ...step) error {
+	result := make(chan error, 1)
+	job := func() {
+		err := context.Cause(c.accepting)
+		for i := 0; err == nil && i < len(steps); i++ {
+			err = steps[i](call)
+		}
+		result <- err
+	}
+	select {
+	case c.jobs <- job:
+		return <-result
+	case <-c.accepting.Done():
+		return context.Cause(c.accepting)
+	}
+}
+
+// publish changes what others see of the card and tells of it, unless the card is gone.
+func (c *card) publish(event Event, change func()) {
+	c.engine.mu.Lock()
+	defer c.engine.mu.Unlock()
+	if change != nil {
+		change()
+	}
+	if event.Card = c.view; c.visible && c.engine.cards[c.view.Reader] == c {
+		c.engine.config.Notify(event)
+	}
+}
+
+func (c *card) connect() (drivers.Conn, error) {
+	ctx, cancel := context.WithTimeout(c.present, c.engine.config.CardTimeout)
+	defer cancel()
+	return c.device.Connect(ctx)
+}
+
+func (c *card) transmit(conn drivers.Conn, command []byte) ([]byte, error) {
+	ctx, cancel := context.WithTimeout(c.present, c.engine.config.CardTimeout)
+	defer cancel()
+	return conn.Transmit(ctx, command)
+}
+
+// disconnect resets the card. A failure changes nothing for us: the next
+// connection starts with a reset of its own.
+func (c *card) disconnect(conn drivers.Conn) {
+	ctx, cancel := context.WithTimeout(context.Background(), c.engine.config.CardTimeout)
+	defer cancel()
+	_ = conn.Close(ctx)
+}
+
+// failure gives a driver's error its code. during says what was being done.
+func (c *card) failure(during string, err error) error {
+	code, cause := scenario.CodeCardLost, err.Error()
+	switch {
+	case c.present.Err() != nil:
+		cause = scenario.MessageOf(context.Cause(c.present))
+	case errors.Is(err, drivers.ErrBusy):
+		code = scenario.CodeLocked
+	case errors.Is(err, context.DeadlineExceeded):
+		code, cause = scenario.CodeCardTimeout, "the card did not answer within "+c.engine.config.CardTimeout.String()
+	}
+	return scenario.Errorf(code, "%s: %s", during, cause)
+}

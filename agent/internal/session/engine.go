@@ -1,0 +1,160 @@
+package session
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"sync"
+
+	"apdugate/drivers"
+	"apdugate/scenario"
+)
+
+var (
+	errStopping = scenario.Errorf(scenario.CodeBusy, "the gateway is shutting down")
+	errRemoved  = scenario.Errorf(scenario.CodeCardLost, "the card was removed")
+)
+
+// Engine keeps the inserted cards and routes calls to them. It is safe for concurrent use.
+type Engine struct {
+	config Config
+	// accepting ends when Close is called, and running when Close stops waiting.
+	accepting, running context.Context
+	stop, abort        context.CancelCauseFunc
+	workers            sync.WaitGroup
+	// lobby holds calls that name no live session. Their signature still decides their code.
+	lobby *waitingRoom
+
+	mu    sync.Mutex
+	cards map[string]*card // by reader
+}
+
+// New returns an engine without cards.
+func New(config Config) *Engine {
+	e := &Engine{config: config, cards: map[string]*card{}}
+	e.accepting, e.stop = context.WithCancelCause(context.Background())
+	e.running, e.abort = context.WithCancelCause(context.Background())
+	e.lobby = &waitingRoom{workers: &e.workers, serve: e.refuseSessionless, left: func() {}}
+	return e
+}
+
+// Close refuses new and waiting calls, lets running scenarios finish while ctx
+// lasts, and ends every session.
+func (e *Engine) Close(ctx context.Context) {
+	e.mu.Lock()
+	e.stop(errStopping)
+	e.mu.Unlock()
+	defer context.AfterFunc(ctx, func() { e.abort(errStopping) })()
+	e.workers.Wait()
+}
+
+// Insert takes over a card. It appears, with a new handle, once its type is
+// known. The channel is closed then.
+func (e *Engine) Insert(reader string, device drivers.Card) <-chan struct{} {
+	e.Remove(reader)
+	c := newCard(e, reader, device)
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.accepting.Err() != nil {
+		close(c.announced)
+		return c.announced
+	}
+	e.cards[reader] = c
+	e.workers.Go(c.own)
+	return c.announced
+}
+
+// Remove forgets a reader's card and ends its session.
+func (e *Engine) Remove(reader string) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	c := e.cards[reader]
+	if c == nil {
+		return
+	}
+	delete(e.cards, reader)
+	c.pull(errRemoved)
+	if c.visible {
+		e.config.Notify(Event{Kind: Removed, Card: c.view})
+	}
+}
+
+// Cards lists the cards in the order of their readers.
+func (e *Engine) Cards() []CardView {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	var views []CardView
+	for _, c := range e.cards {
+		if c.visible {
+			views = append(views, c.view)
+		}
+	}
+	slices.SortFunc(views, func(a, b CardView) int { return cmp.Compare(a.Reader, b.Reader) })
+	return views
+}
+
+// Submit takes a call, which counts as arrived from now. It does not block.
+func (e *Engine) Submit(call *Call) {
+	e.mu.Lock()
+	refused := call
+	room, err := e.route(call)
+	if err == nil {
+		refused, err = room.enter(call)
+	}
+	e.mu.Unlock()
+	if err != nil {
+		refused.Reply(Outcome{Err: err})
+	}
+}
+
+func (e *Engine) route(call *Call) (*waitingRoom, error) {
+	if err := context.Cause(e.accepting); err != nil {
+		return nil, err
+	}
+	if call.goesByID() {
+		for _, c := range e.cards {
+			if c.lock != nil && c.lock.isNamedBy(call) {
+				return c.room, nil
+			}
+		}
+		return e.lobby, nil
+	}
+	var reached []*card
+	for _, c := range e.cards {
+		if !c.visible || call.Handle != "" && call.Handle != c.view.Handle {
+			continue
+		}
+		if err := e.config.Reaches(call.Caller, c.view.Reader); err == nil {
+			reached = append(reached, c)
+		} else if call.Handle != "" {
+			return nil, err
+		}
+	}
+	switch {
+	case len(reached) == 1:
+		return reached[0].room, nil
+	case len(reached) > 1:
+		return nil, scenario.Errorf(scenario.CodeMalformed, "%d cards are within reach; name one in cardHandle (GetCards lists them)", len(reached))
+	case call.Handle != "":
+		return nil, scenario.Errorf(scenario.CodeUnknownHandle, "the card handle is unknown; a handle ends when its card is removed")
+	}
+	return nil, scenario.Errorf(scenario.CodeNoCard, "no card is inserted in a reader within reach")
+}
+
+func (e *Engine) refuseSessionless(call *Call) error {
+	if call.Op == RunJWT {
+		if err := cmp.Or(verify(e.accepting, call), call.ContentErr); err != nil {
+			return err
+		}
+	}
+	return call.profile().noSuchSession()
+}
+
+// verify reports a check that was cut short by its true cause.
+func verify(ctx context.Context, call *Call) error {
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	err := call.Verify(ctx)
+	return cmp.Or(context.Cause(ctx), err)
+}

@@ -1,0 +1,100 @@
+package session
+
+import (
+	"bytes"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/google/uuid"
+
+	"apdugate/drivers"
+)
+
+// maxLate bounds the owners of one card who are still to be told 4287.
+// Only a verified opener adds one.
+const maxLate = 64
+
+// lock is a live session. A card has at most one.
+type lock struct {
+	id      uuid.UUID
+	caller  Caller
+	profile *profile
+
+	conn     drivers.Conn
+	next     int // the counter that the next scenario must have
+	deadline time.Time
+	timer    *time.Timer
+	timedOut EventKind
+}
+
+// isNamedBy reports whether a call continues this session: same profile, same
+// caller, and its id as 16 bytes or as text.
+func (l *lock) isNamedBy(call *Call) bool {
+	if call.profile() != l.profile || !l.isHeldBy(call) {
+		return false
+	}
+	given, text := call.Scenario.SessionID, l.id.String()
+	return bytes.Equal(given, l.id[:]) ||
+		strings.EqualFold(string(given), text) || strings.EqualFold(string(given), strings.ReplaceAll(text, "-", ""))
+}
+
+func (l *lock) isHeldBy(call *Call) bool {
+	if call.goesByID() {
+		return call.Caller.Client == l.caller.Client
+	}
+	return call.Caller.Owner == l.caller.Owner
+}
+
+// startSession replaces any session with a new one, on a freshly reset card.
+func (c *card) startSession(call *Call) error {
+	c.endSession()
+	conn, err := c.connect()
+	if err != nil {
+		return c.failure("reserving the card", err)
+	}
+	c.setLock(&lock{id: uuid.New(), caller: call.Caller, profile: call.profile(), conn: conn})
+	return nil
+}
+
+// endSession resets the card and frees it.
+func (c *card) endSession() {
+	if c.lock == nil {
+		return
+	}
+	if c.lock.timer != nil {
+		c.lock.timer.Stop()
+	}
+	c.disconnect(c.lock.conn)
+	c.setLock(nil)
+}
+
+func (c *card) setLock(l *lock) {
+	c.publish(Event{Kind: Changed}, func() { c.lock, c.view.Locked = l, l != nil })
+}
+
+func (c *card) startTimer(span time.Duration, timedOut EventKind) {
+	if c.lock.timer != nil {
+		c.lock.timer.Stop()
+	}
+	c.lock.deadline, c.lock.timedOut = time.Now().Add(span), timedOut
+	c.lock.timer = time.AfterFunc(span, c.poke)
+}
+
+// expireIfDue is A_25860. A call counts from its arrival, so one that the owner
+// sent in time holds the timer off until it has been accepted or refused.
+func (c *card) expireIfDue() {
+	l := c.lock
+	if l == nil || time.Now().Before(l.deadline) {
+		return
+	}
+	if c.room.holds(l.caller.Client, func(call *Call) bool { return l.isHeldBy(call) && call.arrived.Before(l.deadline) }) {
+		return
+	}
+	c.endSession()
+	if l.profile.tellsLateCaller {
+		c.late = append(c.late, l.caller.Owner)
+		c.late = slices.Delete(c.late, 0, max(len(c.late)-maxLate, 0))
+	}
+	c.publish(Event{Kind: l.timedOut, SessionID: l.id.String()}, nil)
+}

@@ -1,0 +1,117 @@
+// Package session enforces card locks, sequence counters and timers, and runs
+// scenarios (gemSpec_Kon A_25822, A_25860 and A_25895). It knows nothing of
+// MQTT, JSON, signatures or readers.
+//
+// One goroutine owns each card and its session. Calls wait for it in a bounded
+// room where each client has a lane of its own: one client's calls keep their
+// order, and a slow certificate check holds up nobody else.
+//
+// The DER profile and gematik's JWT profile share all of this. Their
+// differences are the table in profile.go.
+package session
+
+import (
+	"context"
+	"time"
+
+	"apdugate/scenario"
+)
+
+// Caller is who makes a call.
+type Caller struct {
+	Owner
+	Workplace string
+}
+
+// Owner is what, with a card, makes a card session (TUC_KON_026).
+type Owner struct{ Mandant, Client, User string }
+
+// Op is what a call asks for.
+type Op int
+
+// The operations.
+const (
+	RunDER Op = iota
+	RunJWT
+	Start
+	Stop
+)
+
+// Call is one request.
+type Call struct {
+	Op Op
+	// Caller needs only its Client for RunJWT and Stop, which go by the session's id.
+	Caller Caller
+	// Handle may be empty where the caller reaches one card.
+	Handle string
+	// Scenario is not believed before Verify has returned nil. For Stop it holds
+	// the session's id alone.
+	Scenario scenario.Scenario
+	// ContentErr is why the scenario did not decode. It is reported in its turn.
+	ContentErr error
+	// Verify checks signer and signature, for RunDER and RunJWT. It is bounded in time.
+	Verify func(context.Context) error
+	// Reply is called exactly once, and must not block.
+	Reply func(Outcome)
+
+	arrived time.Time
+}
+
+// Outcome is how a call ended.
+type Outcome struct {
+	// Err is nil or a [*scenario.Error]. 4284 is only a warning.
+	Err error
+	// SessionID and Handle are set unless the call was refused.
+	SessionID, Handle string
+	Results           scenario.ResultList
+	InDoubt           bool
+}
+
+// Config sets up an [Engine].
+type Config struct {
+	// Types lists the card types that may be used. Empty admits all.
+	Types []CardType
+	// CardTimeout bounds one command, and one reset.
+	CardTimeout time.Duration
+	// StartTimeout is how long StartCardSession waits for the first scenario.
+	StartTimeout time.Duration
+	// Reaches returns nil if the caller may use the reader.
+	Reaches func(caller Caller, reader string) error
+	// Notify must neither block nor call the engine.
+	Notify func(Event)
+}
+
+// CardView is a card as others see it.
+type CardView struct {
+	Handle, Reader string
+	Type           CardType
+	ATR            []byte
+	Locked         bool
+}
+
+// EventKind says what happened to a card.
+type EventKind int
+
+// The kinds of event.
+const (
+	Inserted EventKind = iota
+	Removed
+	// Changed reports a new lock state or type.
+	Changed
+	// ScenarioTimedOut is A_25860, and LateCallerTold the 4287 that follows it.
+	ScenarioTimedOut
+	LateCallerTold
+	// StartTimedOut and SessionTimedOut are the JWT profile's two timers.
+	StartTimedOut
+	SessionTimedOut
+)
+
+// Event is something that happened to a card.
+type Event struct {
+	Kind EventKind
+	Card CardView
+	// SessionID is set when a timer ran out.
+	SessionID string
+	// Err says why an inserted card could not be identified.
+	Err error
+}

@@ -1,0 +1,59 @@
+package api
+
+import "time"
+
+// EventTopic names a kind of event.
+type EventTopic string
+
+// The events.
+const (
+	ScenarioTimeout    EventTopic = "CARD/SecureSendAPDU/TIMEOUT"
+	SessionTimeout     EventTopic = "CARD/SESSION/TIMEOUT"
+	CardInserted       EventTopic = "CARD/INSERTED"
+	CardRemoved        EventTopic = "CARD/REMOVED"
+	ReaderConnected    EventTopic = "CT/CONNECTED"
+	ReaderDisconnected EventTopic = "CT/DISCONNECTED"
+	BootupComplete     EventTopic = "BOOTUP/BOOTUP_COMPLETE"
+)
+
+// Event is something that happened on a gateway. It may be delivered twice;
+// BootID and Seq tell.
+type Event struct {
+	Topic    EventTopic `json:"topic"`
+	Type     string     `json:"type"`
+	Severity string     `json:"severity"`
+	Time     time.Time  `json:"time"`
+	BootID   string     `json:"bootId"`
+	// Seq counts from 1 within one BootID. A gap means that events were lost.
+	Seq        uint64     `json:"seq"`
+	Parameters Parameters `json:"parameters"`
+}
+
+// Parameters holds an event's details. Each kind sets only some.
+type Parameters struct {
+	// Value is true when a timer runs out, and false when its owner is told.
+	Value      *bool  `json:"Value,omitempty"`
+	CardHandle string `json:"CardHandle,omitempty"`
+	CardType   string `json:"CardType,omitempty"`
+	Reader     string `json:"Reader,omitempty"`
+	SessionID  string `json:"SessionID,omitempty"`
+	// Timer is "Konnektor" for the wait for a first scenario, and "PoPP" for a scenario's timeSpan.
+	Timer   string `json:"Timer,omitempty"`
+	Version string `json:"Version,omitempty"`
+}
+
+// Status is a gateway's retained state, and its will.
+type Status struct {
+	Online  bool     `json:"online"`
+	Version string   `json:"version"`
+	BootID  string   `json:"bootId"`
+	Readers []Reader `json:"readers"`
+	// Warnings tells of settings and faults that an operator should know about.
+	Warnings []string `json:"warnings,omitempty"`
+}
+
+// Reader is a card reader, with its card if it holds one.
+type Reader struct {
+	Name string `json:"name"`
+	Card *Card  `json:"card,omitempty"`
+}

@@ -1,0 +1,156 @@
+package config
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+
+	"apdugate/agent/api"
+	"apdugate/agent/internal/link"
+)
+
+func (c *Config) check() error {
+	return cmp.Or(c.settleWords(), checkName("device", c.Device), c.MQTT.check(), c.Trust.check(), c.Cards.check(), c.checkReaders(), c.checkAccess())
+}
+
+// settleWords checks the keys that take one of a few words, and gives each word its usual spelling.
+func (c *Config) settleWords() error {
+	err := choose("trust.ocsp", &c.Trust.OCSP, OCSPRequire, OCSPOff)
+	for i := range c.Cards.Types {
+		err = cmp.Or(err, choose("cards.types", &c.Cards.Types[i], EGK, HBA, SMCB, AnyCard))
+	}
+	for i := range c.Readers {
+		r, block := &c.Readers[i], fmt.Sprintf("[[reader]] %d: ", i+1)
+		if r.Driver != "" {
+			err = cmp.Or(err, choose(block+"driver", &r.Driver, PCSC, PN532, Sim))
+		}
+		if r.Bus != "" {
+			err = cmp.Or(err, choose(block+"bus", &r.Bus, SPI, I2C, UART))
+		}
+	}
+	return err
+}
+
+func choose[T ~string](key string, word *T, choices ...T) error {
+	for _, choice := range choices {
+		if strings.EqualFold(strings.TrimSpace(string(*word)), string(choice)) {
+			*word = choice
+			return nil
+		}
+	}
+	return fmt.Errorf("%s: %q is not one of %q", key, *word, choices)
+}
+
+func checkName(key, name string) error {
+	if name == "" {
+		return fmt.Errorf("%s is required", key)
+	}
+	return under(key, api.CheckName(name))
+}
+
+// under puts the key before an error, if there is one.
+func under(key string, err error) error {
+	if err != nil {
+		return fmt.Errorf("%s: %w", key, err)
+	}
+	return nil
+}
+
+func (m MQTT) check() error {
+	switch {
+	case len(m.Brokers) == 0:
+		return errors.New("mqtt.brokers is required")
+	case (m.Cert == "") != (m.Key == ""):
+		return errors.New("mqtt.cert and mqtt.key go together")
+	case m.PasswordFile != "" && m.Username == "":
+		return errors.New("mqtt.password_file needs mqtt.username")
+	}
+	_, err := link.ParseBrokers(m.Brokers, m.AllowPlaintext)
+	return under("mqtt.brokers", err)
+}
+
+func (t Trust) check() error {
+	if len(t.Anchors) == 0 {
+		return errors.New("trust.anchors is required: no CA is built in")
+	}
+	if address, err := url.Parse(t.OCSPURL); t.OCSPURL != "" && (err != nil || address.Host == "" || address.Scheme != "http" && address.Scheme != "https") {
+		return errors.New("trust.ocsp_url must be an http:// or https:// URL")
+	}
+	return t.OCSPMaxAge.within("trust.ocsp_max_age", time.Second, 30*24*time.Hour)
+}
+
+func (c Cards) check() error {
+	if len(c.Types) == 0 {
+		return errors.New(`cards.types is empty; write ["any"] to admit every card`)
+	}
+	return cmp.Or(c.Timeout.within("cards.timeout", 10*time.Millisecond, 10*time.Minute),
+		c.SessionTimeout.within("cards.session_timeout", 10*time.Second, 180*time.Second))
+}
+
+func (d Duration) within(key string, least, most time.Duration) error {
+	if d.Duration < least || d.Duration > most {
+		return fmt.Errorf("%s is %v; it must be from %v to %v", key, d.Duration, least, most)
+	}
+	return nil
+}
+
+func (c *Config) checkReaders() error {
+	for i, r := range c.Readers {
+		err := r.check()
+		for _, earlier := range c.Readers[:i] {
+			if r.Name != "" && earlier.Name == r.Name {
+				err = fmt.Errorf("the name %q is taken", r.Name)
+			} else if r.Port != "" && earlier.Port == r.Port {
+				err = fmt.Errorf("the port %q is taken", r.Port)
+			}
+		}
+		if err != nil {
+			return fmt.Errorf("[[reader]] %d: %w", i+1, err)
+		}
+	}
+	return nil
+}
+
+func (r Reader) check() error {
+	switch r.Driver {
+	case PCSC:
+		if r != (Reader{Driver: PCSC, Match: r.Match}) {
+			return errors.New(`the driver "pcsc" takes only match; its readers have names of their own`)
+		}
+		return nil
+	case PN532:
+		if r.Match != "" || r.Image != "" || r.Bus == "" || r.Port == "" {
+			return errors.New(`the driver "pn532" takes name, bus and port, and optionally reset_pin and irq_pin`)
+		}
+	case Sim:
+		if r != (Reader{Driver: Sim, Name: r.Name, Image: r.Image}) {
+			return errors.New(`the driver "sim" takes name, and optionally image`)
+		}
+	default:
+		return errors.New("driver is required")
+	}
+	if r.Name == "" {
+		return errors.New("name is required")
+	}
+	return nil
+}
+
+func (c *Config) checkAccess() error {
+	if len(c.Access) == 0 {
+		return errors.New("at least one [[access]] block is required: no client is admitted by default")
+	}
+	for i, a := range c.Access {
+		err := checkName("client", a.Client)
+		if a.Mandant == "" || len(a.Workplaces) == 0 || slices.Contains(a.Workplaces, "") {
+			err = cmp.Or(err, errors.New("mandant and workplaces are required"))
+		}
+		if err != nil {
+			return fmt.Errorf("[[access]] %d: %w", i+1, err)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,88 @@
+package config
+
+import (
+	"cmp"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"strings"
+
+	"apdugate/scenario/certs"
+	"apdugate/scenario/text"
+	"apdugate/scenario/trust"
+)
+
+// Read opens the certificate files.
+func (t Trust) Read() (trust.Config, error) {
+	config := trust.Config{OCSPURL: t.OCSPURL, OCSPMaxAge: t.OCSPMaxAge.Duration, Policies: plain(t.Policies), Roles: plain(t.Roles)}
+	if t.OCSP == OCSPOff {
+		config.OCSP = trust.OCSPOff
+	}
+	read := func(key string, paths []string, into *[]*x509.Certificate) (err error) {
+		*into, err = certs.ReadFiles(paths...)
+		return under(key, err)
+	}
+	err := cmp.Or(read("trust.anchors", t.Anchors, &config.Anchors), read("trust.intermediates", t.Intermediates, &config.Intermediates),
+		read("trust.ocsp_responders", t.OCSPResponders, &config.OCSPResponders))
+	return config, err
+}
+
+func plain(oids []OID) []x509.OID {
+	var list []x509.OID
+	for _, oid := range oids {
+		list = append(list, oid.OID)
+	}
+	return list
+}
+
+// ReadTLS opens the CA, certificate and key files. Without a CA, the system's roots vouch for the broker.
+func (m MQTT) ReadTLS() (*tls.Config, error) {
+	config := &tls.Config{MinVersion: tls.VersionTLS12}
+	if m.CA != "" {
+		cas, err := certs.ReadFiles(m.CA)
+		if err != nil {
+			return nil, under("the broker's CA", err)
+		}
+		config.RootCAs = x509.NewCertPool()
+		for _, ca := range cas {
+			config.RootCAs.AddCert(ca)
+		}
+	}
+	if m.Cert == "" {
+		return config, nil
+	}
+	chain, err := certs.ReadFiles(m.Cert)
+	if err != nil {
+		return nil, under("the TLS certificate", err)
+	}
+	key, err := certs.ReadKeyFile(m.Key)
+	if err != nil {
+		return nil, under("the TLS key", err)
+	}
+	if !certs.Matches(chain[0], key) {
+		return nil, fmt.Errorf("the key %s does not belong to the certificate %s", m.Key, m.Cert)
+	}
+	identity := tls.Certificate{PrivateKey: key, Leaf: chain[0]}
+	for _, cert := range chain {
+		identity.Certificate = append(identity.Certificate, cert.Raw)
+	}
+	config.Certificates = []tls.Certificate{identity}
+	return config, nil
+}
+
+// ReadPassword returns the first line of the password file, or "" if there is none.
+func (m MQTT) ReadPassword() (string, error) {
+	if m.PasswordFile == "" {
+		return "", nil
+	}
+	data, err := text.ReadFile(m.PasswordFile)
+	if err != nil {
+		return "", under("the password file", err)
+	}
+	password, _, _ := strings.Cut(text.Decode(data), "\n")
+	if password == "" {
+		return "", under(m.PasswordFile, errors.New("the first line holds no password"))
+	}
+	return password, nil
+}

@@ -1,0 +1,161 @@
+// Package link is the MQTT connection of gateways and clients.
+//
+// Every connection is a new paho client with a clean session, so nothing that a
+// broker or paho stored while we were away is ever delivered. Reconnection is
+// done here because paho's has no jitter and does not subscribe again.
+package link
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"net/url"
+	"time"
+
+	mqtt "github.com/eclipse/paho.mqtt.golang"
+)
+
+const (
+	qos            = 1
+	mqtt311        = 4
+	keepAlive      = 20 * time.Second
+	networkTimeout = 10 * time.Second
+	subscribeError = 0x80
+)
+
+// ErrLost reports that the connection ended.
+var ErrLost = errors.New("the connection to the broker was lost")
+
+// Message is an MQTT message. All are sent with QoS 1.
+type Message struct {
+	Topic    string
+	Payload  []byte
+	Retained bool
+}
+
+// Options says how to connect.
+type Options struct {
+	Brokers            []*url.URL
+	TLS                *tls.Config
+	ClientID           string
+	Username, Password string
+	Will               *Message
+	// Filter is subscribed to before a connection counts as made.
+	Filter string
+	// Receive gets messages in order, and must not block. A payload of over
+	// about 2 MiB arrives cut short.
+	Receive func(Message)
+}
+
+// Conn is one connection to a broker.
+type Conn struct {
+	Broker *url.URL
+
+	client mqtt.Client
+	socket net.Conn
+	alive  context.Context
+	end    context.CancelCauseFunc
+}
+
+// Dial connects to one broker and subscribes.
+func Dial(ctx context.Context, broker *url.URL, options Options) (*Conn, error) {
+	ctx, cancel := context.WithTimeoutCause(ctx, networkTimeout, fmt.Errorf("no answer within %v", networkTimeout))
+	defer cancel()
+	socket, err := dialSocket(ctx, broker, options.TLS)
+	if err != nil {
+		return nil, err
+	}
+	c := &Conn{Broker: broker, socket: socket}
+	c.alive, c.end = context.WithCancelCause(context.Background())
+	settings := mqtt.NewClientOptions().AddBroker(broker.String()).SetProtocolVersion(mqtt311).
+		SetClientID(options.ClientID).SetUsername(options.Username).SetPassword(options.Password).
+		SetCleanSession(true).SetAutoReconnect(false).SetOrderMatters(true).
+		SetKeepAlive(keepAlive).SetPingTimeout(networkTimeout).SetWriteTimeout(keepAlive + networkTimeout).
+		SetCustomOpenConnectionFn(func(*url.URL, mqtt.ClientOptions) (net.Conn, error) { return newTrimmer(socket), nil }).
+		SetConnectionLostHandler(func(_ mqtt.Client, err error) { c.end(fmt.Errorf("%w: %w", ErrLost, err)) })
+	if will := options.Will; will != nil {
+		settings.SetBinaryWill(will.Topic, will.Payload, qos, will.Retained)
+	}
+	c.client = mqtt.NewClient(settings)
+	if err = c.await(ctx, c.client.Connect()); err != nil {
+		err = explainLogin(err, broker)
+	} else {
+		err = c.Subscribe(ctx, options.Filter, options.Receive)
+	}
+	if err != nil {
+		c.Abort(err)
+		return nil, err
+	}
+	return c, nil
+}
+
+// Subscribe has receive called for the messages that match filter.
+func (c *Conn) Subscribe(ctx context.Context, filter string, receive func(Message)) error {
+	token := c.client.Subscribe(filter, qos, func(_ mqtt.Client, m mqtt.Message) {
+		receive(Message{Topic: m.Topic(), Payload: m.Payload(), Retained: m.Retained()})
+	})
+	if err := c.await(ctx, token); err != nil {
+		return err
+	}
+	// paho does not count a refusal as an error.
+	if granted, ok := token.(*mqtt.SubscribeToken); ok && granted.Result()[filter] == subscribeError {
+		return fmt.Errorf("the broker refused the subscription to %s; check its ACL", filter)
+	}
+	return nil
+}
+
+// Unsubscribe ends a subscription.
+func (c *Conn) Unsubscribe(ctx context.Context, filter string) error {
+	return c.await(ctx, c.client.Unsubscribe(filter))
+}
+
+// Publish sends a message and waits until the broker has it.
+func (c *Conn) Publish(ctx context.Context, m Message) error {
+	// paho blocks in Publish itself while the socket is stalled.
+	result := make(chan error, 1)
+	go func() { result <- c.await(ctx, c.send(m)) }()
+	select {
+	case err := <-result:
+		return err
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
+
+func (c *Conn) send(m Message) mqtt.Token {
+	return c.client.Publish(m.Topic, qos, m.Retained, m.Payload)
+}
+
+func (c *Conn) await(ctx context.Context, token mqtt.Token) error {
+	select {
+	case <-token.Done():
+		return token.Error()
+	case <-c.alive.Done():
+		return c.Err()
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
+
+// Lost is closed when the connection has ended, and Err then says why.
+func (c *Conn) Lost() <-chan struct{} { return c.alive.Done() }
+
+// Err is nil while the connection lasts.
+func (c *Conn) Err() error { return context.Cause(c.alive) }
+
+// Close says goodbye, so that the broker drops the will.
+func (c *Conn) Close() {
+	const quiesceMilliseconds = 1000
+	if c.Err() == nil {
+		c.client.Disconnect(quiesceMilliseconds)
+	}
+	c.Abort(ErrLost)
+}
+
+// Abort drops the connection, so that the broker publishes the will.
+func (c *Conn) Abort(cause error) {
+	c.end(cause)
+	c.socket.Close()
+}

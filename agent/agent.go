@@ -1,0 +1,169 @@
+// Package agent is the running gateway. It joins the broker, the access rules,
+// the trust checks, the session engine and the drivers:
+//
+//	request ─► access ─► envelope and trust ─► session ─► driver ─► card
+//
+// Nothing on the path from the broker blocks, and nothing that a card says goes
+// anywhere but into the reply to the client that asked.
+package agent
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net/http"
+	"reflect"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/google/uuid"
+
+	"apdugate/agent/api"
+	"apdugate/agent/config"
+	"apdugate/agent/internal/link"
+	"apdugate/agent/internal/repeats"
+	"apdugate/agent/internal/session"
+	"apdugate/drivers"
+	"apdugate/scenario/trust"
+)
+
+// stopGrace is how long a running scenario may go on once the agent is told to stop.
+const stopGrace = 30 * time.Second
+
+// Options holds what a configuration file does not.
+type Options struct {
+	// Drivers are the readers. The caller makes them from the [[reader]] blocks,
+	// so that a program links only the drivers that it offers.
+	Drivers []drivers.Driver
+	// Logger defaults to none.
+	Logger  *slog.Logger
+	Version string
+	// OCSPTransport replaces the HTTP transport for OCSP if set.
+	OCSPTransport http.RoundTripper
+}
+
+// Agent is one gateway.
+type Agent struct {
+	options Options
+	log     *slog.Logger
+	device  api.Device
+	bootID  string
+
+	settings atomic.Pointer[settings]
+	verifier *trust.Verifier
+	engine   *session.Engine
+	repeats  repeats.Memory
+	outbox   *link.Outbox
+	events   eventSequence
+	hardware hardware
+	// statusStale has the status published again.
+	statusStale chan struct{}
+}
+
+// settings is what a reload replaces.
+type settings struct {
+	config *config.Config
+	access accessRules
+	link   link.Options
+}
+
+// New reads the files that the configuration names. It needs neither broker nor reader.
+func New(cfg *config.Config, options Options) (*Agent, error) {
+	a := &Agent{
+		options: options, log: options.Logger, device: api.Device(cfg.Device), bootID: uuid.NewString(),
+		statusStale: make(chan struct{}, 1),
+	}
+	if a.log == nil {
+		a.log = slog.New(slog.DiscardHandler)
+	}
+	loaded, trusted, err := a.load(cfg)
+	if err != nil {
+		return nil, err
+	}
+	if a.verifier, err = trust.New(trusted); err != nil {
+		return nil, err
+	}
+	a.settings.Store(loaded)
+	a.outbox = link.NewOutbox(func(topic string) { a.log.Warn("dropped a message: too many wait for the broker", "topic", topic) })
+	a.engine = session.New(session.Config{
+		Types: admittedTypes(cfg.Cards.Types), CardTimeout: cfg.Cards.Timeout.Duration, StartTimeout: cfg.Cards.SessionTimeout.Duration,
+		Reaches: func(caller session.Caller, reader string) error {
+			return a.settings.Load().access.reaches(caller, reader)
+		},
+		Notify: a.onCardEvent,
+	})
+	return a, nil
+}
+
+func admittedTypes(types []config.CardType) []session.CardType {
+	if slices.Contains(types, config.AnyCard) {
+		return nil
+	}
+	var admitted []session.CardType
+	for _, t := range types {
+		admitted = append(admitted, session.CardType(t))
+	}
+	return admitted
+}
+
+func (a *Agent) load(cfg *config.Config) (*settings, trust.Config, error) {
+	trusted, err := cfg.Trust.Read()
+	if err != nil {
+		return nil, trusted, err
+	}
+	trusted.Transport = a.options.OCSPTransport
+	options, err := a.linkOptions(cfg.MQTT)
+	return &settings{config: cfg, access: cfg.Access, link: options}, trusted, err
+}
+
+// Reload puts new trust settings and access rules in force without ending a
+// session. New broker settings apply from the next connection. After an error
+// nothing has changed. It must not be called twice at once.
+func (a *Agent) Reload(cfg *config.Config) error {
+	old := a.settings.Load().config
+	if cfg.Device != old.Device {
+		return errors.New("the device name cannot change without a restart")
+	}
+	loaded, trusted, err := a.load(cfg)
+	if err != nil {
+		return err
+	}
+	if err := a.verifier.Reconfigure(trusted); err != nil {
+		return err
+	}
+	a.settings.Store(loaded)
+	if !reflect.DeepEqual(cfg.Cards, old.Cards) || !slices.Equal(cfg.Readers, old.Readers) {
+		a.log.Warn("changes to [cards] and [[reader]] take effect at the next start")
+	}
+	a.log.Info("reloaded the configuration")
+	a.refreshStatus()
+	return nil
+}
+
+// Run serves until ctx ends, whatever happens to broker and readers. It then
+// lets running scenarios finish, ends all sessions and says that it is offline.
+// It may be called once.
+func (a *Agent) Run(ctx context.Context) {
+	defer a.verifier.Close()
+	a.log.Info("starting", "device", a.device, "version", a.options.Version)
+	for _, warning := range a.warnings() {
+		a.log.Warn(warning)
+	}
+
+	// The readers and the broker outlive ctx, for the scenarios that are still running.
+	serving, stopServing := context.WithCancel(context.WithoutCancel(ctx))
+	var workers sync.WaitGroup
+	a.watchReaders(serving, &workers)
+	a.emit(api.BootupComplete, api.Parameters{Version: a.options.Version})
+	workers.Go(func() { a.maintainLink(serving) })
+	<-ctx.Done()
+
+	a.log.Info("stopping")
+	grace, cancel := context.WithTimeout(serving, stopGrace)
+	defer cancel()
+	a.engine.Close(grace)
+	stopServing()
+	workers.Wait()
+}

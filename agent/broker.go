@@ -1,0 +1,87 @@
+package agent
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"os"
+	"sync"
+	"time"
+
+	"apdugate/agent/api"
+	"apdugate/agent/config"
+	"apdugate/agent/internal/link"
+)
+
+const (
+	// farewellTimeout bounds the last replies and the offline status.
+	farewellTimeout = 3 * time.Second
+	// complainEvery spaces out the log lines of a broker that stays away.
+	complainEvery = 10 * time.Minute
+)
+
+func (a *Agent) linkOptions(m config.MQTT) (link.Options, error) {
+	brokers, brokerErr := link.ParseBrokers(m.Brokers, m.AllowPlaintext)
+	tlsConfig, tlsErr := m.ReadTLS()
+	password, passwordErr := m.ReadPassword()
+	will := a.statusMessage(api.Status{Readers: []api.Reader{}})
+	return link.Options{
+		Brokers: brokers, TLS: tlsConfig, Username: m.Username, Password: password, ClientID: cmp.Or(m.ClientID, a.clientID()),
+		Will: &will, Filter: a.device.Request(api.AnyClient), Receive: a.receive,
+	}, cmp.Or(brokerErr, tlsErr, passwordErr)
+}
+
+// clientID stays the same across restarts, so that a new connection replaces a
+// dead one before that one's will can call us offline. It cannot be guessed,
+// because whoever connects under it throws us off the broker.
+func (a *Agent) clientID() string {
+	secret, err := os.ReadFile("/etc/machine-id")
+	if err != nil || len(secret) < 32 {
+		secret = []byte(a.bootID)
+	}
+	sum := sha256.Sum256(append(secret, "apdugate client id "+a.device...))
+	return string(a.device) + "-" + hex.EncodeToString(sum[:8])
+}
+
+func (a *Agent) maintainLink(ctx context.Context) {
+	var complained time.Time
+	failures := 0
+	link.Maintain(ctx,
+		func(ctx context.Context) (*link.Conn, error) { return link.DialAny(ctx, a.settings.Load().link) },
+		func(conn *link.Conn) {
+			a.log.Info("connected", "broker", conn.Broker.String())
+			failures = 0
+			a.serve(ctx, conn)
+		},
+		func(err error) {
+			// The second failure after a loss says why the broker stays away.
+			if failures++; failures <= 2 || time.Since(complained) > complainEvery {
+				complained = time.Now()
+				a.log.Warn("no connection to the broker; trying again", "error", err)
+			}
+		})
+}
+
+// serve publishes over one connection, which is already subscribed, until it is lost or ctx ends.
+func (a *Agent) serve(ctx context.Context, conn *link.Conn) {
+	pumping, finish := context.WithCancel(context.WithoutCancel(ctx))
+	var pump sync.WaitGroup
+	a.outbox.Add(a.statusMessage(a.status()))
+	pump.Go(func() { a.outbox.Pump(pumping, conn) })
+	for ctx.Err() == nil && conn.Err() == nil {
+		select {
+		case <-a.statusStale:
+			a.outbox.Add(a.statusMessage(a.status()))
+		case <-conn.Lost():
+		case <-ctx.Done():
+		}
+	}
+	if ctx.Err() != nil { // a broker does not publish the will after a proper goodbye
+		a.outbox.Add(*a.settings.Load().link.Will)
+	}
+	finish()
+	defer time.AfterFunc(farewellTimeout, func() { conn.Abort(errors.New("the broker took too long")) }).Stop()
+	pump.Wait()
+}

@@ -1,0 +1,201 @@
+// Package client is the producers' side: it runs scenarios on gateways.
+//
+// [Dial] connects to the broker. [Client.Open] starts a session of CMS-signed
+// scenarios, and [Client.Start] one of JWTs. A [Session] keeps the counter.
+//
+// A request whose reply does not come is sent again with the same id and bytes,
+// which a gateway answers without running it twice. Where the outcome stays
+// unknown all the same, the error wraps [ErrInDoubt].
+package client
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"crypto/tls"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/url"
+	"sync"
+	"time"
+
+	"apdugate/agent/api"
+	"apdugate/agent/internal/link"
+)
+
+// Options says how to reach the broker.
+type Options struct {
+	// Brokers holds mqtts, wss, mqtt or ws URLs, tried in order.
+	Brokers []string
+	// Name is the clientSystemId: the name that gateways admit and the broker vouches for.
+	Name               string
+	TLS                *tls.Config
+	Username, Password string
+	// AllowPlaintext permits mqtt and ws to other machines than this one.
+	AllowPlaintext bool
+	// Timeout bounds the wait for each reply. The default is one minute.
+	Timeout time.Duration
+}
+
+// Validate finds the mistakes that need no broker to be found.
+func (o Options) Validate() error {
+	_, err := o.parse()
+	return err
+}
+
+func (o Options) parse() ([]*url.URL, error) {
+	if err := api.CheckName(o.Name); err != nil {
+		return nil, fmt.Errorf("client name: %w", err)
+	}
+	if o.Timeout < 0 || o.Password != "" && o.Username == "" {
+		return nil, errors.New("the timeout must not be negative, and a password needs a user name")
+	}
+	return link.ParseBrokers(o.Brokers, o.AllowPlaintext)
+}
+
+// ErrClosed reports the use of a closed client.
+var ErrClosed = errors.New("the client is closed")
+
+// Client is a connection to a broker, through which any number of gateways can
+// be used. It reconnects by itself and is safe for concurrent use.
+type Client struct {
+	name    string
+	timeout time.Duration
+	open    context.Context
+	close   context.CancelCauseFunc
+	workers sync.WaitGroup
+	// statusTurn serialises Status calls, since MQTT has one subscription for each filter.
+	statusTurn chan struct{}
+
+	mu          sync.Mutex
+	conn        *link.Conn
+	reconnected chan struct{} // closed when conn is replaced
+	waiting     map[replyKey]chan api.Reply
+}
+
+type replyKey struct {
+	device api.Device
+	id     string
+}
+
+// Dial connects, or says why none of the brokers would have it.
+func Dial(ctx context.Context, options Options) (*Client, error) {
+	brokers, err := options.parse()
+	if err != nil {
+		return nil, err
+	}
+	c := &Client{
+		name: options.Name, timeout: cmp.Or(options.Timeout, time.Minute), statusTurn: make(chan struct{}, 1),
+		reconnected: make(chan struct{}), waiting: map[replyKey]chan api.Reply{},
+	}
+	settings := link.Options{
+		Brokers: brokers, TLS: options.TLS, Username: options.Username, Password: options.Password,
+		ClientID: options.Name + "-" + rand.Text()[:16], Filter: api.AnyDevice.Reply(options.Name), Receive: c.receive,
+	}
+	first, err := link.DialAny(ctx, settings)
+	if err != nil {
+		return nil, err
+	}
+	c.conn = first
+	c.open, c.close = context.WithCancelCause(context.Background())
+	dial := func(ctx context.Context) (conn *link.Conn, err error) {
+		if conn, first = first, nil; conn != nil {
+			return conn, nil
+		}
+		return link.DialAny(ctx, settings)
+	}
+	c.workers.Go(func() { link.Maintain(c.open, dial, c.use, func(error) {}) })
+	return c, nil
+}
+
+// Close disconnects. Sessions that are still open end when their timers run out.
+func (c *Client) Close() {
+	c.close(ErrClosed)
+	c.workers.Wait()
+}
+
+func (c *Client) use(conn *link.Conn) {
+	c.mu.Lock()
+	if c.conn != conn {
+		close(c.reconnected)
+		c.conn, c.reconnected = conn, make(chan struct{})
+	}
+	c.mu.Unlock()
+	select {
+	case <-conn.Lost():
+	case <-c.open.Done():
+	}
+}
+
+// current returns the latest connection, which may be lost, and a channel that tells of the next.
+func (c *Client) current() (*link.Conn, <-chan struct{}) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.conn, c.reconnected
+}
+
+func (c *Client) receive(m link.Message) {
+	var reply api.Reply
+	if m.Retained || json.Unmarshal(m.Payload, &reply) != nil {
+		return
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	select {
+	case c.waiting[replyKey{api.DeviceOf(m.Topic), reply.ID}] <- reply:
+	default: // a duplicate, or for another process under the same name
+	}
+}
+
+// Status returns what a gateway last said about itself. If it never said
+// anything, or the broker's ACL hides it, Status waits until ctx ends or the timeout passes.
+func (c *Client) Status(ctx context.Context, device api.Device) (api.Status, error) {
+	var status api.Status
+	if err := api.CheckName(string(device)); err != nil {
+		return status, fmt.Errorf("device: %w", err)
+	}
+	ctx, cancel := context.WithTimeout(ctx, c.timeout)
+	defer cancel()
+	select {
+	case c.statusTurn <- struct{}{}:
+		defer func() { <-c.statusTurn }()
+	case <-ctx.Done():
+		return status, ctx.Err()
+	}
+	conn, _ := c.current()
+	payloads := make(chan []byte, 1)
+	err := conn.Subscribe(ctx, device.Status(), func(m link.Message) {
+		select {
+		case payloads <- m.Payload:
+		default:
+		}
+	})
+	if err != nil {
+		return status, err
+	}
+	defer conn.Unsubscribe(ctx, device.Status()) //nolint:errcheck // a subscription that stays does no harm
+	select {
+	case payload := <-payloads:
+		err = json.Unmarshal(payload, &status)
+	case <-conn.Lost():
+		err = conn.Err()
+	case <-ctx.Done():
+		err = fmt.Errorf("the broker has no status of %s: %w", device, ctx.Err())
+	}
+	return status, err
+}
+
+// Target names a card, or the gateway to ask for cards.
+type Target struct {
+	Device  api.Device
+	Context api.Context
+	// CardHandle may be empty where the client reaches one card.
+	CardHandle string
+}
+
+// Cards lists the cards that the client reaches on a gateway.
+func (c *Client) Cards(ctx context.Context, target Target) ([]api.Card, error) {
+	reply, err := c.Do(ctx, target.Device, api.Request{Op: api.GetCards, Context: target.Context})
+	return reply.Cards, err
+}

@@ -1,0 +1,95 @@
+package agent
+
+import (
+	"encoding/hex"
+	"sync"
+	"time"
+
+	"apdugate/agent/api"
+	"apdugate/agent/config"
+	"apdugate/agent/internal/link"
+	"apdugate/agent/internal/session"
+)
+
+// eventSequence numbers events in the order in which they are queued.
+type eventSequence struct {
+	sync.Mutex
+	last uint64
+}
+
+func (a *Agent) emit(topic api.EventTopic, parameters api.Parameters) {
+	a.events.Lock()
+	defer a.events.Unlock()
+	a.events.last++
+	a.outbox.Add(link.Message{Topic: a.device.Event(topic), Payload: encode(api.Event{
+		Topic: topic, Type: "Op", Severity: "Info", Time: time.Now().UTC().Truncate(time.Millisecond),
+		BootID: a.bootID, Seq: a.events.last, Parameters: parameters,
+	})})
+}
+
+func (a *Agent) onCardEvent(event session.Event) {
+	a.refreshStatus()
+	var topic api.EventTopic
+	parameters := api.Parameters{CardHandle: event.Card.Handle, CardType: string(event.Card.Type)}
+	switch event.Kind {
+	case session.Changed:
+		return
+	case session.Inserted:
+		topic, parameters.Reader = api.CardInserted, event.Card.Reader
+	case session.Removed:
+		topic, parameters.Reader = api.CardRemoved, event.Card.Reader
+	case session.ScenarioTimedOut, session.LateCallerTold:
+		topic, parameters.Value = api.ScenarioTimeout, new(event.Kind == session.ScenarioTimedOut)
+	case session.StartTimedOut:
+		topic, parameters.SessionID, parameters.Timer = api.SessionTimeout, event.SessionID, "Konnektor"
+	case session.SessionTimedOut:
+		topic, parameters.SessionID, parameters.Timer = api.SessionTimeout, event.SessionID, "PoPP"
+	}
+	a.emit(topic, parameters)
+	if event.Kind != session.LateCallerTold { // the call's own line says 4287
+		a.log.Info("event", "topic", topic, "reader", event.Card.Reader, "type", event.Card.Type)
+	}
+	if event.Err != nil {
+		a.log.Warn("the card cannot be used for now", "reader", event.Card.Reader, "error", event.Err)
+	}
+}
+
+func (a *Agent) refreshStatus() {
+	select {
+	case a.statusStale <- struct{}{}:
+	default:
+	}
+}
+
+func (a *Agent) status() api.Status {
+	status := api.Status{Online: true, Readers: []api.Reader{}, Warnings: a.warnings()}
+	cards := a.engine.Cards()
+	for _, name := range a.hardware.readerNames() {
+		reader := api.Reader{Name: name}
+		for _, view := range cards {
+			if view.Reader == name {
+				view.ATR = nil // some hold a serial number
+				reader.Card = new(describeCard(view))
+			}
+		}
+		status.Readers = append(status.Readers, reader)
+	}
+	return status
+}
+
+func (a *Agent) warnings() []string {
+	warnings := a.hardware.faultTexts()
+	if a.settings.Load().config.Trust.OCSP == config.OCSPOff {
+		warnings = append(warnings, "OCSP is off: a revoked signer is still accepted")
+	}
+	return warnings
+}
+
+func (a *Agent) statusMessage(status api.Status) link.Message {
+	status.Version, status.BootID = a.options.Version, a.bootID
+	return link.Message{Topic: a.device.Status(), Payload: encode(status), Retained: true}
+}
+
+func describeCard(view session.CardView) api.Card {
+	return api.Card{Handle: view.Handle, Type: string(view.Type), Reader: view.Reader, ATR: hex.EncodeToString(view.ATR), Locked: view.Locked}
+}

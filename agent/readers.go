@@ -1,0 +1,127 @@
+package agent
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"apdugate/agent/api"
+	"apdugate/drivers"
+)
+
+// firstLook bounds how long the start waits for drivers to say what they have,
+// so that the first status usually lists the cards that are there.
+const firstLook = 2 * time.Second
+
+// hardware is what the drivers have reported.
+type hardware struct {
+	mu      sync.Mutex
+	readers map[string]bool
+	faults  map[int]string // by the driver's index
+}
+
+func (h *hardware) change(edit func()) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.readers == nil {
+		h.readers, h.faults = map[string]bool{}, map[int]string{}
+	}
+	edit()
+}
+
+func (h *hardware) readerNames() []string {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return slices.Sorted(maps.Keys(h.readers))
+}
+
+func (h *hardware) faultTexts() []string {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return slices.Sorted(maps.Values(h.faults))
+}
+
+// watchReaders starts the drivers and waits for their first look.
+func (a *Agent) watchReaders(ctx context.Context, workers *sync.WaitGroup) {
+	patience, cancel := context.WithTimeout(ctx, firstLook)
+	defer cancel()
+	var watches []*watch
+	for i, driver := range a.options.Drivers {
+		w := &watch{agent: a, index: i, looked: make(chan []<-chan struct{}, 1)}
+		watches = append(watches, w)
+		workers.Go(func() {
+			driver.Watch(ctx, func(event drivers.Event) {
+				if ctx.Err() == nil { // a driver lets go of its readers when it stops
+					w.handle(event)
+				}
+			})
+		})
+	}
+	for _, w := range watches {
+		w.awaitFirstLook(patience)
+	}
+}
+
+// watch follows one driver.
+type watch struct {
+	agent *Agent
+	index int
+	// looked gets the cards of the first look, each as a channel that is closed once its type is known.
+	looked     chan []<-chan struct{}
+	firstCards []<-chan struct{}
+	hasLooked  bool
+}
+
+func (w *watch) handle(event drivers.Event) {
+	a, h := w.agent, &w.agent.hardware
+	defer a.refreshStatus()
+	switch event.Kind {
+	case drivers.ReaderAttached:
+		h.change(func() { h.readers[event.Reader] = true })
+		w.tell(api.ReaderConnected, event.Reader)
+	case drivers.ReaderDetached:
+		h.change(func() { delete(h.readers, event.Reader) })
+		w.tell(api.ReaderDisconnected, event.Reader)
+	case drivers.CardInserted:
+		if identified := a.engine.Insert(event.Reader, event.Card); !w.hasLooked {
+			w.firstCards = append(w.firstCards, identified)
+		}
+	case drivers.CardRemoved:
+		a.engine.Remove(event.Reader)
+	case drivers.Ready:
+		h.change(func() { delete(h.faults, w.index) })
+		w.endFirstLook()
+	case drivers.Fault:
+		h.change(func() { h.faults[w.index] = event.Err.Error() })
+		a.log.Warn("a reader driver cannot work; trying again", "error", event.Err)
+		w.endFirstLook()
+	}
+}
+
+func (w *watch) tell(topic api.EventTopic, reader string) {
+	w.agent.emit(topic, api.Parameters{Reader: reader})
+	w.agent.log.Info("event", "topic", topic, "reader", reader)
+}
+
+func (w *watch) endFirstLook() {
+	if !w.hasLooked {
+		w.hasLooked = true
+		w.looked <- w.firstCards
+	}
+}
+
+func (w *watch) awaitFirstLook(ctx context.Context) {
+	var cards []<-chan struct{}
+	select {
+	case cards = <-w.looked:
+	case <-ctx.Done():
+	}
+	for _, identified := range cards {
+		select {
+		case <-identified:
+		case <-ctx.Done():
+		}
+	}
+}

@@ -1,0 +1,84 @@
+package agent
+
+import (
+	"context"
+	"encoding/hex"
+	"encoding/json"
+	"log/slog"
+	"time"
+
+	"apdugate/agent/api"
+	"apdugate/agent/internal/link"
+	"apdugate/agent/internal/repeats"
+	"apdugate/agent/internal/session"
+	"apdugate/scenario"
+)
+
+// exchange is one request on its way to its reply.
+type exchange struct {
+	agent  *Agent
+	client string
+	id     string
+	op     api.Op
+	began  time.Time
+	ticket *repeats.Ticket // nil for a request that is not remembered
+	signer string          // once verified
+}
+
+func (x *exchange) finishCall(call *session.Call, outcome session.Outcome) {
+	reply := api.Reply{SessionID: outcome.SessionID, CardHandle: outcome.Handle, InDoubt: outcome.InDoubt}
+	ran := outcome.SessionID != ""
+	switch {
+	case ran && call.Op == session.RunDER:
+		reply.ResultList, _ = outcome.Results.MarshalBinary() // drivers return no response without a status word
+	case ran && call.Op == session.RunJWT:
+		reply.Responses, reply.TimeSpan = []string{}, new(int(call.Scenario.TimeSpan.Milliseconds()))
+		for _, response := range outcome.Results {
+			reply.Responses = append(reply.Responses, hex.EncodeToString(response))
+		}
+	}
+	var details []slog.Attr
+	if x.signer != "" {
+		details = append(details, slog.String("signer", x.signer), slog.Int("counter", call.Scenario.Counter), slog.Int("responses", len(outcome.Results)))
+	}
+	if ran {
+		details = append(details, slog.String("session", outcome.SessionID))
+	}
+	x.finish(reply, outcome.Err, details...)
+}
+
+// finish sends the reply and writes the call's one log line.
+func (x *exchange) finish(reply api.Reply, err error, details ...slog.Attr) {
+	reply.ID, reply.BootID = x.id, x.agent.bootID
+	reply.Code, reply.Message = scenario.CodeOf(err), scenario.MessageOf(err)
+	level := slog.LevelInfo
+	switch reply.Code {
+	case 0:
+		reply.Status = api.OK
+	case scenario.CodeUnexpectedStatus: // its message quotes the card, so it is not logged
+		reply.Status = api.Warning
+	default:
+		reply.Status, level = api.Error, slog.LevelWarn
+		details = append(details, slog.String("reason", reply.Message))
+	}
+	payload := encode(reply)
+	for range x.ticket.Finish(payload) {
+		x.publish(payload)
+	}
+	x.agent.log.LogAttrs(context.Background(), level, "call", append([]slog.Attr{
+		slog.String("client", x.client), slog.String("op", string(x.op)), slog.Int("code", int(reply.Code)),
+		slog.Duration("duration", time.Since(x.began).Round(10*time.Microsecond)),
+	}, details...)...)
+}
+
+func (x *exchange) publish(payload []byte) {
+	x.agent.outbox.Add(link.Message{Topic: x.agent.device.Reply(x.client), Payload: payload})
+}
+
+func encode[T api.Reply | api.Event | api.Status](message T) []byte {
+	payload, err := json.Marshal(message)
+	if err != nil {
+		panic(err) // these types hold nothing that JSON lacks
+	}
+	return payload
+}

@@ -1,0 +1,21 @@
+// Apdugate is the gateway: it runs signed scenarios from an MQTT broker on the
+// smart cards in its readers.
+package main
+
+import (
+	"github.com/alecthomas/kong"
+
+	"apdugate/agent/config"
+	"apdugate/cmd/internal/cli"
+)
+
+type program struct {
+	Config string `default:"${config}" placeholder:"FILE" help:"The configuration file (default ${config})."`
+
+	Run     runCommand         `cmd:"" help:"Run the gateway."`
+	Version cli.VersionCommand `cmd:"" help:"Print the version."`
+}
+
+func main() {
+	cli.Main("apdugate", "Runs signed scenarios from an MQTT broker on smart cards.", &program{}, kong.Vars{"config": config.DefaultPath})
+}

@@ -1,0 +1,45 @@
+package main
+
+import (
+	"context"
+	"fmt"
+
+	"apdugate/agent/config"
+	"apdugate/cmd/internal/cli"
+	"apdugate/drivers"
+	"apdugate/drivers/pcsc"
+)
+
+type runCommand struct{}
+
+func (runCommand) Help() string {
+	return `It needs neither broker nor reader to start, and keeps trying both. SIGHUP reloads trust settings and access rules. SIGTERM lets a running scenario finish.
+
+Example:
+
+    apdugate run --config gateway.toml`
+}
+
+func (runCommand) Run(ctx context.Context, p *program) error {
+	return cli.RunGateway(ctx, p.Config, makeDrivers)
+}
+
+func makeDrivers(readers []config.Reader) ([]drivers.Driver, error) {
+	var list []drivers.Driver
+	var matches []string
+	for _, reader := range readers {
+		switch reader.Driver {
+		case config.PCSC:
+			matches = append(matches, reader.Match)
+		case config.Sim:
+			return nil, cli.Hint(fmt.Errorf("the reader %q is simulated, and the gateway program contains no simulator", reader.Name),
+				"run this configuration with: apdugatectl sim gateway --config FILE")
+		default:
+			return nil, fmt.Errorf("the driver %q is not part of this version", reader.Driver)
+		}
+	}
+	if matches != nil { // one driver for all blocks, so that no reader is taken twice
+		list = append(list, pcsc.New(matches...))
+	}
+	return list, nil
+}

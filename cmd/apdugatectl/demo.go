@@ -1,0 +1,71 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"apdugate/agent/api"
+	"apdugate/agent/sandbox"
+	"apdugate/cmd/internal/cli"
+	"apdugate/drivers/sim"
+)
+
+type demoCommand struct {
+	Keep bool `help:"Stay up afterwards, and print commands to try."`
+}
+
+func (c *demoCommand) Run(ctx context.Context) error {
+	egk, err := sim.NewEGK()
+	if err != nil {
+		return err
+	}
+	t := &tour{card: &countingCard{Card: egk}, events: make(chan api.Event, 64)}
+	t.box, err = sandbox.Start(ctx, sandbox.Options{Card: t.card, OnEvent: func(event api.Event) {
+		select {
+		case t.events <- event:
+		default:
+		}
+	}})
+	if err != nil {
+		return err
+	}
+	defer t.box.Close()
+	cli.Printf("Started a broker, a throw-away PKI with OCSP, a gateway and a simulated eGK.\n")
+	if err := t.run(ctx); err != nil {
+		return fmt.Errorf("the demo did not go as it should: %w", err)
+	}
+	cli.Printf("\nAll went as it should.\n")
+	if !c.Keep {
+		cli.Printf("Add --keep to send a script of your own.\n")
+		return nil
+	}
+	if err := printInvitation(t.box); err != nil {
+		return err
+	}
+	<-ctx.Done()
+	return nil
+}
+
+func printInvitation(box *sandbox.Sandbox) error {
+	script := filepath.Join(box.Dir, "read.apdu")
+	if err := os.WriteFile(script, []byte(readCardScript), 0o600); err != nil {
+		return err
+	}
+	self, err := os.Executable() // under "go run" too, it lasts as long as we do
+	if err != nil {
+		return err
+	}
+	cli.Printf("\nIt stays up until you interrupt it. Paste this into another terminal:\n\n")
+	cli.Printf("apdugatectl() { %s \"$@\"; }\n", quote(self))
+	cli.Printf("export APDUGATE_BROKER=%s APDUGATE_DEVICE=%s APDUGATE_CLIENT=%s\n", box.Broker, sandbox.Device, sandbox.Client)
+	cli.Printf("export APDUGATE_SIGNER_CERT=%s\n", quote(filepath.Join(box.Dir, "signer.pem")))
+	cli.Printf("export APDUGATE_SIGNER_KEY=%s\n", quote(filepath.Join(box.Dir, "signer.key")))
+	cli.Printf("apdugatectl cards\napdugatectl send %s\necho '00 84 00 00 08' | apdugatectl send -\n", quote(script))
+	return nil
+}
+
+// quote makes a path one word for a POSIX shell.
+func quote(path string) string { return "'" + strings.ReplaceAll(path, "'", `'\''`) + "'" }

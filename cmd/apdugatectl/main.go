@@ -1,0 +1,20 @@
+// Apdugatectl is the tool of producers and operators: it signs, sends and
+// explains scenarios, and simulates cards and gateways.
+package main
+
+import "apdugate/cmd/internal/cli"
+
+type program struct {
+	Demo    demoCommand        `cmd:"" help:"Show a whole installation at work, with nothing to set up."`
+	Send    sendCommand        `cmd:"" help:"Run scripts on a gateway's card."`
+	Cards   cardsCommand       `cmd:"" help:"List a gateway's cards."`
+	Sign    signCommand        `cmd:"" help:"Turn a script into a signed scenario."`
+	Inspect inspectCommand     `cmd:"" help:"Explain and verify a scenario, an envelope or a ResultList."`
+	PKI     pkiCommand         `cmd:"" name:"pki" help:"Make certificates for development, and answer OCSP for them."`
+	Sim     simCommand         `cmd:"" help:"Simulate a card or a gateway."`
+	Version cli.VersionCommand `cmd:"" help:"Print the version."`
+}
+
+func main() {
+	cli.Main("apdugatectl", "Signs, sends and explains scenarios for apdugate gateways.", &program{})
+}

@@ -1,0 +1,99 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"time"
+
+	"apdugate/agent/config"
+	"apdugate/cmd/internal/cli"
+	"apdugate/drivers"
+	"apdugate/drivers/sim"
+	"apdugate/scenario/text"
+)
+
+type simCommand struct {
+	Card    simCard    `cmd:"" default:"withargs" help:"Put a simulated eGK into pcscd's virtual reader (the default)."`
+	Gateway simGateway `cmd:"" help:"Run the real agent with simulated readers."`
+}
+
+func loadCard(image string) (*sim.EGK, error) {
+	if image == "" {
+		return sim.NewEGK()
+	}
+	data, err := text.ReadFile(image)
+	if err != nil {
+		return nil, cli.Usage(err)
+	}
+	card, err := sim.LoadEGK(data)
+	if err != nil {
+		return nil, cli.Usagef("%s: %w", image, err)
+	}
+	return card, nil
+}
+
+type simCard struct {
+	Image string `placeholder:"FILE" help:"A card image in JSON. The default is a card with made-up contents."`
+	VPCD  string `name:"vpcd" default:"127.0.0.1:35963" help:"The virtual reader's slot. The second one is at port 35964."`
+	T0    bool   `name:"t0" help:"Speak T=0 and not T=1."`
+}
+
+func (*simCard) Help() string {
+	return "It needs pcscd and vsmartcard-vpcd. The card stays in until the program is interrupted, and comes back if pcscd restarts."
+}
+
+func (c *simCard) Run(ctx context.Context) error {
+	egk, err := loadCard(c.Image)
+	if err != nil {
+		return err
+	}
+	var card sim.Card = egk
+	if c.T0 {
+		card = sim.T0(egk)
+	}
+	for first := true; ; first = false {
+		conn, err := (&net.Dialer{Timeout: 5 * time.Second}).DialContext(ctx, "tcp", c.VPCD)
+		switch {
+		case err == nil:
+			cli.Printf("the card is in the virtual reader at %s; interrupt to pull it\n", c.VPCD)
+			if err := sim.ServeVPCD(ctx, conn, card); err != nil {
+				cli.Printf("%s; waiting for it\n", err.Error())
+			}
+		case first && ctx.Err() == nil:
+			return cli.Hint(fmt.Errorf("no virtual reader: %w", err), "install vsmartcard-vpcd and start pcscd")
+		}
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-time.After(500 * time.Millisecond):
+		}
+	}
+}
+
+type simGateway struct {
+	Config string `required:"" placeholder:"FILE" help:"A gateway's configuration."`
+}
+
+func (*simGateway) Help() string {
+	return `Each [[reader]] becomes a simulated reader that holds a simulated eGK, whatever its driver. With driver = "sim" it can name an image.`
+}
+
+func (c *simGateway) Run(ctx context.Context) error {
+	return cli.RunGateway(ctx, c.Config, func(readers []config.Reader) ([]drivers.Driver, error) {
+		var list []drivers.Driver
+		for i, block := range readers {
+			card, err := loadCard(block.Image)
+			if err != nil {
+				return nil, err
+			}
+			if block.Name == "" {
+				block.Name = fmt.Sprint("Simulated reader ", i+1)
+			}
+			reader := sim.NewReader(block.Name)
+			reader.Insert(card)
+			list = append(list, reader)
+		}
+		return list, nil
+	})
+}

@@ -1,0 +1,39 @@
+package cli
+
+import (
+	"runtime"
+	"runtime/debug"
+)
+
+// version is set by the linker in a release.
+var version string
+
+// Version returns the release, or what Go noted about the checkout.
+func Version() string {
+	if version != "" {
+		return version
+	}
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" && info.Main.Version != "(devel)" {
+		return info.Main.Version
+	}
+	return "devel"
+}
+
+// VersionCommand is the version command of both programs.
+type VersionCommand struct {
+	JSON bool `help:"Print JSON."`
+}
+
+// Run prints the version.
+func (c VersionCommand) Run() error {
+	report := struct {
+		Version  string `json:"version"`
+		Go       string `json:"go"`
+		Platform string `json:"platform"`
+	}{Version(), runtime.Version(), runtime.GOOS + "/" + runtime.GOARCH}
+	if c.JSON {
+		return PrintJSON(report)
+	}
+	Printf("%s (%s, %s)\n", report.Version, report.Go, report.Platform)
+	return nil
+}

@@ -1,0 +1,231 @@
+//go:build e2e
+
+package e2e
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+
+	"apdugate/agent/api"
+	"apdugate/agent/client"
+	"apdugate/agent/config"
+	"apdugate/drivers/sim"
+	"apdugate/scenario"
+	"apdugate/scenario/sign"
+)
+
+const gatewayConfiguration = `device = "gw-01"
+state_dir = "state"
+control_socket = "control.sock"
+[mqtt]
+brokers = ["mqtts://localhost:8883"]
+ca = "pki/broker-ca.pem"
+cert = "pki/gw-01.pem"
+key = "pki/gw-01.key"
+[trust]
+anchors = ["pki/signer-ca.pem"]
+[[access]]
+client = "practice"
+mandant = "m1"
+workplaces = ["w1"]
+[[access]]
+client = "pharmacy"
+mandant = "m2"
+workplaces = ["w2"]
+`
+
+const sendFlags = " --device gw-01 --broker mqtts://localhost --ca pki/broker-ca.pem --cert pki/practice.pem --key pki/practice.key" +
+	" --signer-cert pki/signer.pem --signer-key pki/signer.key"
+
+var (
+	readGDO = scenario.Scenario7816{scenario.Command{0x00, 0xB0, 0x82, 0x00, 0x00}}
+	gw01    = client.Target{Device: "gw-01"}
+)
+
+// site is a folder with a development PKI, in which the parts of an installation are started.
+type site struct {
+	t   *testing.T
+	dir string
+}
+
+func newSite(t *testing.T) *site {
+	s := &site{t, t.TempDir()}
+	s.run("apdugatectl pki init --client practice,pharmacy")
+	return s
+}
+
+func (s *site) run(script string) string {
+	s.t.Helper()
+	return run(s.t, s.dir, script)
+}
+
+func (s *site) path(name string) string { return filepath.Join(s.dir, name) }
+
+func (s *site) write(name, content string) { writeFile(s.path(name), content) }
+
+func (s *site) read(name string) []byte { return must(os.ReadFile(s.path(name))) }
+
+func (s *site) launch(command string) *process {
+	s.t.Helper()
+	words := strings.Fields(command)
+	return launch(s.t, s.dir, words[0], words[1:]...)
+}
+
+// startBroker runs Mosquitto on the shipped configuration and ACL. It takes pairs of old and new text.
+func (s *site) startBroker(edits ...string) *process {
+	s.t.Helper()
+	s.write("pki/acl", string(must(os.ReadFile("../mosquitto/acl"))))
+	shipped := string(must(os.ReadFile("../mosquitto/apdugate.conf")))
+	edits = append(edits, "/etc/mosquitto/apdugate", s.path("pki"))
+	s.write("mosquitto.conf", "user root\nlog_type all\n"+strings.NewReplacer(edits...).Replace(shipped))
+	broker := s.launch("mosquitto -c mosquitto.conf")
+	broker.await("mosquitto version", "running")
+	return broker
+}
+
+func (s *site) startResponder() { s.launch("apdugatectl pki ocsp").await("answering") }
+
+func (s *site) configure(edits ...string) {
+	s.write("gateway.toml", strings.NewReplacer(edits...).Replace(gatewayConfiguration))
+}
+
+// startGateway runs the built gateway, and returns once it is online with a card.
+func (s *site) startGateway(edits ...string) *process {
+	s.t.Helper()
+	s.configure(edits...)
+	gateway := s.launch("apdugate run --config gateway.toml")
+	s.awaitCards(1)
+	return gateway
+}
+
+func (s *site) awaitCards(count int) {
+	s.t.Helper()
+	status := s.subscribe("practice", "apdugate/gw-01/status")
+	for strings.Count(status.await(`"online":true`), "cardHandle") != count {
+		continue
+	}
+}
+
+func asUser(name string) string {
+	return fmt.Sprintf(" -h localhost -p 8883 -q 1 --cafile pki/broker-ca.pem --cert pki/%[1]s.pem --key pki/%[1]s.key", name)
+}
+
+// subscribe runs mosquitto_sub, which prints each message as its topic and its payload.
+func (s *site) subscribe(user, filter string) *process {
+	s.t.Helper()
+	subscriber := s.launch("stdbuf -oL mosquitto_sub -d -v -t " + filter + asUser(user))
+	subscriber.await("SUBACK")
+	return subscriber
+}
+
+func nextMessage[T any](subscriber *process, parts ...string) (message T) {
+	subscriber.t.Helper()
+	_, payload, _ := strings.Cut(subscriber.await(append(parts, " {")...), " ")
+	must(0, json.Unmarshal([]byte(payload), &message))
+	return message
+}
+
+// publishFile sends a file as a request of "practice", and checks the reply's code.
+func (s *site) publishFile(replies *process, name string, want scenario.Code) api.Reply {
+	s.t.Helper()
+	s.run("mosquitto_pub -t apdugate/gw-01/request/practice -f " + name + asUser("practice"))
+	reply := nextMessage[api.Reply](replies)
+	if reply.Code != want {
+		s.t.Fatalf("got %d %q, want %d", reply.Code, reply.Message, want)
+	}
+	return reply
+}
+
+// dial connects our Go client as "practice".
+func (s *site) dial() *client.Client {
+	const name = "practice"
+	settings := config.MQTT{CA: s.path("pki/broker-ca.pem"), Cert: s.path("pki/" + name + ".pem"), Key: s.path("pki/" + name + ".key")}
+	c := must(client.Dial(s.t.Context(), client.Options{Brokers: []string{"mqtts://localhost"}, Name: name, TLS: must(settings.ReadTLS()), Timeout: patience}))
+	s.t.Cleanup(c.Close)
+	return c
+}
+
+func (s *site) signer() *sign.Signer {
+	return must(sign.Load(s.path("pki/signer.pem"), s.path("pki/signer.key")))
+}
+
+func (s *site) open(c *client.Client, target client.Target) *client.Session {
+	s.t.Helper()
+	session, err := c.Open(s.t.Context(), target, s.signer(), client.SessionOptions{TimeSpan: scenario.MaxTimeSpan})
+	if err != nil {
+		s.t.Fatal(err)
+	}
+	return session
+}
+
+// startPCSCD runs pcscd with vpcd's two slots and no other reader.
+func startPCSCD(t *testing.T) *process {
+	t.Helper()
+	dir := t.TempDir()
+	writeFile(filepath.Join(dir, "vpcd"), string(must(os.ReadFile("/etc/reader.conf.d/vpcd"))))
+	for _, stale := range must(filepath.Glob("/run/pcscd/*")) {
+		must(0, os.Remove(stale))
+	}
+	args := []string{"-oL", "pcscd", "--foreground", "--info", "--config", dir}
+	if strings.Contains(run(t, dir, "pcscd --help"), "--disable-polkit") { // from pcsc-lite 2.0 on
+		args = append(args, "--disable-polkit")
+	}
+	daemon := launch(t, dir, "stdbuf", args...)
+	daemon.await("daemon ready")
+	return daemon
+}
+
+// insert puts a card into one of vpcd's slots, until pull is called or the test ends.
+func insert(t *testing.T, slot int, card sim.Card) (pull func()) {
+	conn := must(new(net.Dialer).DialContext(t.Context(), "tcp", fmt.Sprint("127.0.0.1:", 35963+slot)))
+	ctx, cancel := context.WithCancel(context.Background())
+	var serving sync.WaitGroup
+	serving.Go(func() { _ = sim.ServeVPCD(ctx, conn, card) })
+	pull = func() {
+		cancel()
+		serving.Wait()
+	}
+	t.Cleanup(pull)
+	return pull
+}
+
+// installation is a site with everything running, and a card in the first slot.
+type installation struct {
+	*site
+	broker, pcscd, gateway *process
+	card                   *sim.Recorder
+	pull                   func()
+}
+
+func install(t *testing.T, card sim.Card, edits ...string) *installation {
+	in := &installation{site: newSite(t), pcscd: startPCSCD(t), card: sim.Record(card)}
+	in.pull = insert(t, 0, in.card)
+	in.broker = in.startBroker()
+	in.startResponder()
+	in.gateway = in.startGateway(edits...)
+	in.card.Take()
+	return in
+}
+
+// reload changes the configuration, sends SIGHUP and waits for the gateway to say how it went.
+func (in *installation) reload(says string, edits ...string) {
+	in.t.Helper()
+	in.configure(edits...)
+	must(0, in.gateway.cmd.Process.Signal(syscall.SIGHUP))
+	in.gateway.await(says)
+}
+
+func wantCommands(t *testing.T, card *sim.Recorder, want ...string) {
+	t.Helper()
+	if got := fmt.Sprintf("%X", card.TakeCommands()); got != "["+strings.Join(want, " ")+"]" {
+		t.Errorf("the card saw %s, want %s", got, want)
+	}
+}

@@ -9,6 +9,7 @@ import (
 	"encoding/pem"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"golang.org/x/crypto/cryptobyte"
@@ -19,6 +20,14 @@ import (
 
 // Parse decodes one DER certificate. The result works with [x509.Certificate.Verify].
 func Parse(der []byte) (*x509.Certificate, error) {
+	cert, err := parse(der)
+	if err == nil { // [Roles] handles it
+		cert.UnhandledCriticalExtensions = slices.DeleteFunc(cert.UnhandledCriticalExtensions, oidAdmission.Equal)
+	}
+	return cert, err
+}
+
+func parse(der []byte) (*x509.Certificate, error) {
 	tbs, keyInfo, ok := locateKey(der)
 	if !ok {
 		return nil, errors.New("not an X.509 certificate")

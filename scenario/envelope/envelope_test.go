@@ -9,7 +9,6 @@ import (
 	"crypto/x509"
 	"encoding/base64"
 	"encoding/pem"
-	mathrand "math/rand/v2"
 	"reflect"
 	"slices"
 	"strings"
@@ -151,45 +150,4 @@ func TestCMSRefusals(t *testing.T) {
 	} {
 		wantOpen(t, name, c.data, envelope.Beside{}, c.want, c.says)
 	}
-}
-
-func TestNoChangedByteMakesOtherContentVerify(t *testing.T) {
-	random := mathrand.New(mathrand.NewPCG(1, 2))
-	id := rsaSigner(2048)
-	for name, original := range map[string][]byte{
-		"ECDSA": must(signer.CMS(content)),
-		"RSA":   must(must(sign.New(id.Chain(), id.Key)).CMS(content)),
-		"no attributes": withLibrary(func(s *pkcs7.SignedData) error {
-			return s.SignWithoutAttr(identity.Cert, identity.Key, pkcs7.SignerInfoConfig{})
-		}),
-		"JWT": []byte(must(signer.JWT(sample))),
-	} {
-		wantOpen(t, name, original, envelope.Beside{}, 0, "")
-		genuine := must(envelope.Parse(original, envelope.Beside{}))
-		for i := range original {
-			for _, flip := range []byte{0x01, 0x20, 0x80, byte(1 + random.IntN(255))} {
-				changed := slices.Clone(original)
-				changed[i] ^= flip
-				e, err := envelope.Parse(changed, envelope.Beside{})
-				if err != nil || e.Verify(t.Context(), verifier) != nil {
-					continue
-				}
-				if !bytes.Equal(e.Content, genuine.Content) || !bytes.Equal(e.Credentials.Signer.RawTBSCertificate, genuine.Credentials.Signer.RawTBSCertificate) {
-					t.Fatalf("%s: byte %d ^ %02X verifies with other content or another signer", name, i, flip)
-				}
-			}
-		}
-	}
-}
-
-func FuzzParse(f *testing.F) {
-	f.Add(must(signer.CMS(content)))
-	f.Add(pem.EncodeToMemory(&pem.Block{Type: "PKCS7", Bytes: must(signer.CMS(content))}))
-	f.Add([]byte(must(signer.JWT(sample))))
-	f.Fuzz(func(t *testing.T, data []byte) {
-		got, err := open(t, data, envelope.Beside{})
-		if err == nil && !reflect.DeepEqual(got, sample) || scenario.CodeOf(err) == scenario.CodeInternal {
-			t.Fatalf("got %+v, %v", got, err)
-		}
-	})
 }

@@ -25,18 +25,28 @@ type fingerprint = [sha256.Size]byte
 // chain runs from the signer to an anchor.
 type chain []*x509.Certificate
 
-// issuerOf returns the CA that issued the signer, if a valid chain leads through it.
-func (p *policy) issuerOf(c Credentials) (*x509.Certificate, error) {
+// chainOf returns a valid chain from the signer to an anchor.
+func (p *policy) chainOf(c Credentials) (chain, error) {
 	now, key := p.Now(), sha256.Sum256(c.Signer.Raw)
 	found := p.chains.get(key)
-	if found == nil || found.checkValidity(now) != nil {
+	// A CA that only an earlier envelope carried must not count, or a verdict would depend on history.
+	if found == nil || found.checkValidity(now) != nil || !found.leadsOnlyThrough(slices.Concat(p.Intermediates, c.Intermediates)) {
 		var err error
 		if found, err = p.buildChain(c, now); err != nil {
 			return nil, err
 		}
 		p.chains.put(key, found)
 	}
-	return found[min(1, len(found)-1)], nil
+	return found, nil
+}
+
+func (c chain) leadsOnlyThrough(offered []*x509.Certificate) bool {
+	for i := 1; i < len(c)-1; i++ {
+		if !slices.ContainsFunc(offered, c[i].Equal) {
+			return false
+		}
+	}
+	return true
 }
 
 func (p *policy) buildChain(c Credentials, now time.Time) (chain, error) {

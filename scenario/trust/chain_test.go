@@ -4,6 +4,7 @@ import (
 	"crypto/rand"
 	"crypto/rsa"
 	"crypto/x509"
+	"crypto/x509/pkix"
 	"errors"
 	"testing"
 	"testing/synctest"
@@ -97,7 +98,7 @@ func TestCachedChainStillExpires(t *testing.T) {
 func TestClockIsNamedAsTheCause(t *testing.T) {
 	w := newWorld(t)
 	v := w.verifier(func(c *trust.Config) { c.Now = func() time.Time { return time.Unix(0, 0) } })
-	w.wantText(w.check(v, 1021), "the clock here reads 1970-01-01T00:00:00Z and is probably wrong")
+	w.wantText(w.check(v, 1021), "the clock here reads 1970-01-01T00:00:00Z; if that is wrong, check time synchronisation")
 }
 
 func TestReconfigure(t *testing.T) {
@@ -117,4 +118,21 @@ func TestReconfigure(t *testing.T) {
 
 	must(0, v.Reconfigure(newWorld(t).config()))
 	w.check(v, 1027)
+}
+
+func TestVerdictDoesNotDependOnEarlierEnvelopes(t *testing.T) {
+	w := newWorld(t)
+	v := w.verifier(func(c *trust.Config) { c.Intermediates = nil })
+	must(0, v.Check(t.Context(), trust.Credentials{Signer: w.signer.Cert, Intermediates: w.ca.Chain()}))
+	w.check(v, 1027)
+}
+
+func TestOnlyAKnownExtensionMayBeCritical(t *testing.T) {
+	for last, want := range map[int]scenario.Code{3: 0, 99: 1027} { // 3 is Admission
+		w := newWorld(t)
+		w.signer = w.issue(func(c *x509.Certificate) {
+			c.ExtraExtensions = []pkix.Extension{{Id: []int{1, 3, 36, 8, 3, last}, Critical: true, Value: []byte{0x30, 0}}}
+		})
+		w.check(w.verifier(nil), want)
+	}
 }

@@ -70,7 +70,10 @@ var (
 const maxResponderCertificates = 4
 
 // subject is the certificate that an OCSP answer has to be about.
-type subject struct{ cert, issuer *x509.Certificate }
+type subject struct {
+	cert, issuer *x509.Certificate
+	path         chain
+}
 
 // answer is an authentic OCSP statement about a subject. It may be stale.
 type answer struct {

@@ -1,6 +1,8 @@
 package trust_test
 
 import (
+	"bytes"
+	"context"
 	"crypto"
 	"crypto/sha256"
 	"crypto/x509"
@@ -8,6 +10,7 @@ import (
 	"encoding/asn1"
 	"math/big"
 	"net/http"
+	"os"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -16,6 +19,7 @@ import (
 	"golang.org/x/crypto/ocsp"
 
 	"apdugate/scenario"
+	"apdugate/scenario/certs"
 	"apdugate/scenario/devpki"
 	"apdugate/scenario/trust"
 )
@@ -244,15 +248,24 @@ func TestOnlyAHoldCanBeLifted(t *testing.T) {
 	}
 }
 
+// FuzzOCSPResponse reads its CA from a file, since each fuzzing process would draw another.
 func FuzzOCSPResponse(f *testing.F) {
-	seeds := newWorld(f)
-	f.Add(seeds.response(seeds.ca, withCertHash(seeds.signer.Cert.Raw)))
-	f.Add(seeds.response(must(seeds.ca.Issue(responderTemplate())), revoked))
-	f.Fuzz(func(t *testing.T, der []byte) {
-		v := must(trust.New(trust.Config{Anchors: seeds.ca.Chain(), OCSP: trust.OCSPStapled, Now: func() time.Time { return time.Now().Add(48 * time.Hour) }}))
+	anchors, signer := must(certs.ReadFiles("../testdata/ca.pem")), must(certs.ReadFiles("../testdata/p256.pem"))[0]
+	check := func(ctx context.Context, der []byte) error {
+		v := must(trust.New(trust.Config{Anchors: anchors, OCSP: trust.OCSPStapled, Now: func() time.Time { return time.Date(2100, 1, 1, 0, 0, 0, 0, time.UTC) }}))
 		defer v.Close()
-		if v.Check(t.Context(), trust.Credentials{Signer: seeds.signer.Cert, Staples: [][]byte{der}}) == nil {
-			t.Fatal("a changed response made a stale answer good")
+		return v.Check(ctx, trust.Credentials{Signer: signer, Staples: [][]byte{der}})
+	}
+	good, revoked := must(os.ReadFile("../testdata/good.ocsp")), must(os.ReadFile("../testdata/revoked.ocsp"))
+	if check(f.Context(), good) != nil || scenario.CodeOf(check(f.Context(), revoked)) != scenario.CodeRevoked {
+		f.Fatal("the seeds do not reach a verdict")
+	}
+	signedAsGood := must(ocsp.ParseResponse(good, nil)).TBSResponseData
+	f.Add(good)
+	f.Add(revoked)
+	f.Fuzz(func(t *testing.T, der []byte) {
+		if check(t.Context(), der) == nil && !bytes.Contains(der, signedAsGood) {
+			t.Fatal("a response that nobody signed is good")
 		}
 	})
 }

@@ -263,7 +263,7 @@ func (r *revocationChecker) scheduleRefresh(p *policy, status *signerStatus, suc
 	}
 	status.refresh = time.AfterFunc(max(life*3/4, min(refreshPause, p.OCSPMaxAge*3/4)), func() {
 		p := r.current()
-		_, err := p.issuerOf(Credentials{Signer: status.cert, Intermediates: chain{status.issuer}})
+		_, err := p.chainOf(Credentials{Signer: status.cert, Intermediates: status.path})
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		if err == nil && p.OCSP == OCSPRequire && time.Since(status.lastNeeded) < keepWarm {

@@ -139,14 +139,14 @@ func (v *Verifier) Check(ctx context.Context, c Credentials) error {
 		return ErrNoCertificate
 	}
 	p := v.policy.Load()
-	issuer, err := p.issuerOf(c)
+	path, err := p.chainOf(c)
 	if err != nil {
 		return err
 	}
 	if err := p.checkProfile(c.Signer); err != nil || p.OCSP == OCSPOff {
 		return err
 	}
-	return v.revocations.check(ctx, p, subject{cert: c.Signer, issuer: issuer}, c.Staples)
+	return v.revocations.check(ctx, p, subject{cert: c.Signer, issuer: path[min(1, len(path)-1)], path: path}, c.Staples)
 }
 
 func (p *policy) checkProfile(signer *x509.Certificate) error {
@@ -173,7 +173,7 @@ func admits(wanted, held []x509.OID) bool {
 // clockHint is for faults that a wrong clock explains best. A Pi has no battery
 // clock, and boots with the time at which it last shut down.
 func clockHint(now time.Time) string {
-	return fmt.Sprintf("the clock here reads %s and is probably wrong: check time synchronisation", stamp(now))
+	return fmt.Sprintf("the clock here reads %s; if that is wrong, check time synchronisation", stamp(now))
 }
 
 func stamp(t time.Time) string { return t.UTC().Format(time.RFC3339) }

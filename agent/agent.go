@@ -55,6 +55,7 @@ type Agent struct {
 	verifier *trust.Verifier
 	engine   *session.Engine
 	repeats  repeats.Memory
+	backlog  backlog
 	outbox   *link.Outbox
 	events   eventSequence
 	hardware hardware

@@ -301,3 +301,22 @@ func TestBusy(t *testing.T) {
 	}
 	g.wantCardLog(append([][]byte{specialCommand}, slices.Repeat([][]byte{readGDO}, 32)...)...)
 }
+
+func TestLargeRequestsWaitWithinALimit(t *testing.T) {
+	g := start(t)
+	id := g.open()
+	arrived, release := g.block()
+	g.publish("practice", must(g.signer.CMS(must(content(id, 1, specialCommand).MarshalBinary()))))
+	<-arrived
+	for counter := 2; counter <= 6; counter++ {
+		g.publish("practice", must(g.signer.CMS(must(content(id, counter, scenario.Log{Message: strings.Repeat("x", 1e6)}).MarshalBinary()))))
+	}
+	if reply := g.reply("practice", 9001); !strings.Contains(reply.Message, "limit of 4 MiB") {
+		t.Errorf("got %q", reply.Message)
+	}
+	release()
+	for range 5 {
+		g.reply("practice", 0)
+	}
+	g.call("practice", signed(g.signer, content(id, 6, scenario.Log{Message: strings.Repeat("x", 5e5)})), 0)
+}

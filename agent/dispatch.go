@@ -81,7 +81,14 @@ func (x *exchange) dispatch(r request, rules accessRules) (err error) {
 	if call.Caller, err = admit(x.client, r.Context); err != nil {
 		return err
 	}
-	call.Reply = func(outcome session.Outcome) { x.finishCall(call, outcome) }
+	release, err := x.agent.backlog.reserve(x.client, r.size)
+	if err != nil {
+		return err
+	}
+	call.Reply = func(outcome session.Outcome) {
+		release()
+		x.finishCall(call, outcome)
+	}
 	x.agent.engine.Submit(call)
 	return nil
 }
@@ -98,12 +105,15 @@ func (x *exchange) unpack(r request, call *session.Call) error {
 	if call.Scenario, call.ContentErr = signed.Scenario(); errors.Is(call.ContentErr, scenario.CodeMalformed) {
 		return call.ContentErr // over a limit
 	}
+	// Decoded elements can take many times their bytes, so they do not wait with the call.
+	call.Scenario.Elements = nil
 	call.Verify = func(ctx context.Context) error {
-		err := signed.Verify(ctx, x.agent.verifier)
-		if err == nil {
-			x.signer = certs.Name(signed.Credentials.Signer)
+		if err := signed.Verify(ctx, x.agent.verifier); err != nil {
+			return err
 		}
-		return err
+		verified, _ := signed.Scenario() // its error is in ContentErr
+		call.Scenario.Elements, x.signer = verified.Elements, certs.Name(signed.Credentials.Signer)
+		return nil
 	}
 	return nil
 }

@@ -22,6 +22,7 @@ type request struct {
 	api.Request
 	// bare is the payload itself where no JSON was around it.
 	bare []byte
+	size int
 }
 
 func malformed(format string, args ...any) error {
@@ -31,7 +32,7 @@ func malformed(format string, args ...any) error {
 // parseRequest always returns an ID to reply to: the request's own if it can
 // be read, and else the payload's hash.
 func parseRequest(payload []byte) (request, error) {
-	var r request
+	r := request{size: len(payload)}
 	var err error
 	document, isJSON := asJSON(payload)
 	switch {

@@ -120,9 +120,15 @@ type Duration struct{ time.Duration }
 // UnmarshalText implements [encoding.TextUnmarshaler].
 func (d *Duration) UnmarshalText(written []byte) (err error) {
 	if d.Duration, err = time.ParseDuration(strings.ToLower(strings.ReplaceAll(string(written), " ", ""))); err != nil {
-		return fmt.Errorf(`%q is not a duration such as "10s" or "1h"`, written)
+		return notADuration(written)
 	}
 	return nil
+}
+
+type notADuration string
+
+func (e notADuration) Error() string {
+	return fmt.Sprintf(`%q is not a duration such as "10s" or "1h"`, string(e))
 }
 
 // OID is written with dots.

@@ -85,7 +85,7 @@ func TestErrors(t *testing.T) {
 		{"[trust]", "[trust]\nocsp = 'soft'", `trust.ocsp: "soft" is not one of ["require" "off"]`},
 		{"[trust]", "[trust]\nocsp = false", `:5: trust.ocsp must be a string in quotes`},
 		{"[trust]", "[trust]\nroles = ['popp']", `:5: "popp" is not an OID`},
-		{"[trust]", "[trust]\nocsp_max_age = 3600", `"3600" is not a duration`},
+		{"[trust]", "[trust]\nocsp_max_age = 3600", `:5: "3600" is not a duration`},
 		{"[trust]", "[trust]\nocsp_url = 'ocsp.example'", "trust.ocsp_url must be"},
 		{"[trust]", "cert = 'a'\n[trust]", "mqtt.cert and mqtt.key go together"},
 		{"[trust]", "[cards]\nsession_timeout = '5s'\n[trust]", "must be from 10s to 3m0s"},

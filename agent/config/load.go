@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"path/filepath"
 	"reflect"
+	"regexp"
 	"strings"
 	"time"
 	"unicode/utf8"
@@ -31,7 +32,7 @@ func Load(path string) (*Config, error) {
 		return nil, err
 	}
 	if err := toml.NewDecoder(strings.NewReader(source)).DisallowUnknownFields().Decode(c); err != nil {
-		return nil, explain(path, err)
+		return nil, explain(path, source, err)
 	}
 	if len(c.Readers) == 0 {
 		c.Readers = []Reader{{Driver: PCSC}}
@@ -76,7 +77,7 @@ func (c *Config) resolvePaths(folder string) {
 	}
 }
 
-func explain(path string, err error) error {
+func explain(path, source string, err error) error {
 	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok {
 		first := unknown.Errors[0]
 		line, _ := first.Position()
@@ -85,6 +86,11 @@ func explain(path string, err error) error {
 	}
 	problem := strings.TrimPrefix(err.Error(), "toml: ")
 	decodeErr, ok := errors.AsType[*toml.DecodeError](err)
+	if wrong, isDuration := errors.AsType[notADuration](err); !ok && isDuration { // go-toml gives no line for a number
+		if at := regexp.MustCompile(`(?m)^[^#\n]*(timeout|age)\s*=\s*` + regexp.QuoteMeta(string(wrong)) + `\s*(#|$)`).FindStringIndex(source); at != nil {
+			path += fmt.Sprint(":", 1+strings.Count(source[:at[0]], "\n"))
+		}
+	}
 	if !ok {
 		return fmt.Errorf("%s: %s", path, problem)
 	}

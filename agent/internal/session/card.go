@@ -3,6 +3,7 @@ package session
 import (
 	"context"
 	"errors"
+	"time"
 
 	"github.com/google/uuid"
 
@@ -52,8 +53,14 @@ func (c *card) own() {
 	c.publish(Event{Kind: Inserted, Err: err}, func() { c.visible = true })
 	close(c.announced)
 	defer c.endSession()
-	for {
+	for pause := time.Second; ; {
+		var again <-chan time.Time
+		if !c.identified && errors.Is(err, scenario.CodeLocked) && c.lock == nil {
+			again = time.After(pause)
+		}
 		select {
+		case <-again: // another program had the card, and clients choose cards by their type
+			err, pause = c.identify(), min(2*pause, 30*time.Second)
 		case job := <-c.jobs:
 			c.expireIfDue()
 			job()

@@ -134,9 +134,28 @@ func TestCardInOtherHands(t *testing.T) {
 			t.Errorf("the type is %s", got)
 		}
 		_ = held.Close(t.Context())
-		b.open("a", "r")
+		time.Sleep(time.Minute)
 		if got := b.view("r").Type; got != session.EGK {
 			t.Errorf("the type is %s", got)
+		}
+		b.open("a", "r")
+	})
+}
+
+func TestOwnersRefusedCallsDoNotKeepTheCardForLong(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := newBench(t, "r")
+		id := b.open("a", "r")
+		for range 10 {
+			call := b.der("a", "r", id, 1)
+			call.Verify = verifyIn(10*time.Second, scenario.CodeOCSPUnreachable)
+			b.submit(call)
+		}
+		time.Sleep(16*time.Second - time.Millisecond)
+		early := b.takeEvents("r")
+		time.Sleep(time.Millisecond)
+		if events := b.takeEvents("r"); len(early) > 0 || !slices.Equal(events, []session.EventKind{session.ScenarioTimedOut}) {
+			t.Errorf("the events are %v before 16 s, and %v then", early, events)
 		}
 	})
 }

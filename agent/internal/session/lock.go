@@ -15,6 +15,10 @@ import (
 // Only a verified opener adds one.
 const maxLate = 64
 
+// maxHold is how far past its deadline a session lasts for a call that is still
+// being verified. It is longer than one wait for an OCSP responder.
+const maxHold = 15 * time.Second
+
 // lock is a live session. A card has at most one.
 type lock struct {
 	id      uuid.UUID
@@ -44,6 +48,10 @@ func (l *lock) isHeldBy(call *Call) bool {
 		return call.Caller.Client == l.caller.Client
 	}
 	return call.Caller.Owner == l.caller.Owner
+}
+
+func (l *lock) cameInTime(call *Call) bool {
+	return l.isHeldBy(call) && call.arrived.Before(l.deadline)
 }
 
 // startSession replaces any session with a new one, on a freshly reset card.
@@ -88,7 +96,8 @@ func (c *card) expireIfDue() {
 	if l == nil || time.Now().Before(l.deadline) {
 		return
 	}
-	if c.room.holds(l.caller.Client, func(call *Call) bool { return l.isHeldBy(call) && call.arrived.Before(l.deadline) }) {
+	if hold := time.Until(l.deadline.Add(maxHold)); hold > 0 && c.room.holds(l.caller.Client, l.cameInTime) {
+		l.timer.Reset(hold)
 		return
 	}
 	c.endSession()

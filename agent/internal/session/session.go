@@ -49,7 +49,8 @@ type Call struct {
 	Scenario scenario.Scenario
 	// ContentErr is why the scenario did not decode. It is reported in its turn.
 	ContentErr error
-	// Verify checks signer and signature, for RunDER and RunJWT. It is bounded in time.
+	// Verify checks signer and signature, for RunDER and RunJWT. It is bounded in time,
+	// and may be the one to fill in the scenario's elements.
 	Verify func(context.Context) error
 	// Reply is called exactly once, and must not block.
 	Reply func(Outcome)

@@ -4,8 +4,10 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"os/signal"
 	"path/filepath"
 	"strings"
+	"syscall"
 
 	"apdugate/agent/api"
 	"apdugate/agent/sandbox"
@@ -18,6 +20,8 @@ type demoCommand struct {
 }
 
 func (c *demoCommand) Run(ctx context.Context) error {
+	ctx, stop := signal.NotifyContext(ctx, syscall.SIGHUP) // a closed terminal must not leave keys behind
+	defer stop()
 	egk, err := sim.NewEGK()
 	if err != nil {
 		return err

@@ -124,12 +124,12 @@ func (f *signerFlags) load() (*sign.Signer, error) {
 	if err != nil || f.Staple == "" {
 		return signer, cli.Usage(err)
 	}
-	staple, err := readDER(f.Staple)
+	staple, err := readStaple(f.Staple)
 	return signer.WithStaple(staple), err
 }
 
-// readDER reads one ASN.1 value from a file of DER, PEM or base64.
-func readDER(path string) ([]byte, error) {
+// readStaple reads an OCSP response from a file of DER, PEM or base64.
+func readStaple(path string) ([]byte, error) {
 	data, err := text.ReadFile(path)
 	if err != nil {
 		return nil, cli.Usage(err)
@@ -137,6 +137,9 @@ func readDER(path string) ([]byte, error) {
 	blocks, err := certs.Blocks(data)
 	if err != nil {
 		return nil, cli.Usagef("%s: %w", path, err)
+	}
+	if !isOCSPResponse(blocks[0].Bytes) {
+		return nil, cli.Usagef("%s is not an OCSP response", path)
 	}
 	return blocks[0].Bytes, nil
 }

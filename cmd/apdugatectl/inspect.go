@@ -54,6 +54,9 @@ func (c *inspectCommand) Run(ctx context.Context) error {
 // examine finds out what the data is by its look, so that an error comes from the right parser.
 func (c *inspectCommand) examine(ctx context.Context, name string, data []byte) (*inspection, error) {
 	decoded := strings.TrimSpace(text.Decode(data))
+	if strings.Contains(decoded, "PRIVATE KEY-----") {
+		return nil, fmt.Errorf("%s is a private key, which is not shown", name)
+	}
 	if raw, err := text.Hex(decoded); err == nil && len(raw) > 1 && raw[0] == 0x30 {
 		data = raw
 	} else if blocks, err := certs.Blocks(data); err == nil {
@@ -64,6 +67,8 @@ func (c *inspectCommand) examine(ctx context.Context, name string, data []byte) 
 
 	inner := skipHeader(data)
 	switch {
+	case isOCSPResponse(data):
+		return nil, cli.Hint(fmt.Errorf("%s is an OCSP response", name), "check it with: apdugatectl inspect SIGNER.pem --anchor CA.pem --staple %s", name)
 	case len(inner) == 0 && len(data) == 2, bytes.HasPrefix(inner, []byte{0x04}):
 		var results scenario.ResultList
 		err := results.UnmarshalBinary(data)
@@ -91,6 +96,9 @@ func (c *inspectCommand) examine(ctx context.Context, name string, data []byte) 
 func looksBinary(data []byte) bool {
 	return len(data) >= 2 && data[0] == 0x30 && int(data[1]) == len(data)-2 && (len(data) == 2 || data[2] == 0x04)
 }
+
+// isOCSPResponse looks for its first member, the status.
+func isOCSPResponse(der []byte) bool { return bytes.HasPrefix(skipHeader(der), []byte{0x0A, 0x01}) }
 
 func skipHeader(der []byte) []byte {
 	size := 2
@@ -125,11 +133,14 @@ func (c *inspectCommand) examineMessage(ctx context.Context, name string, data [
 		return nil, fmt.Errorf("%s is not a request or a reply: %w", name, err)
 	}
 	if reply.Status != "" {
-		report := &inspection{Kind: "reply", Outcome: string(reply.Status), SessionID: reply.SessionID}
+		report := &inspection{Kind: "reply", Outcome: string(reply.Status), SessionID: reply.SessionID, Cards: reply.Cards}
 		if reply.Code != 0 {
 			report.Outcome = fmt.Sprintf("%s %d: %s", reply.Status, reply.Code, reply.Message)
 		}
 		return report.withResults(reply.Results()), nil
+	}
+	if request.Op == api.GetCards || request.Op == api.StartCardSession || request.Op == api.StopCardSession {
+		return &inspection{Kind: string(request.Op) + " request", SessionID: request.SessionID, Checks: []checkView{}}, nil
 	}
 	signed, beside, err := request.Signed()
 	if err != nil {

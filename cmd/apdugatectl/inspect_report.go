@@ -11,6 +11,7 @@ import (
 
 	"github.com/google/uuid"
 
+	"apdugate/agent/api"
 	"apdugate/cmd/internal/cli"
 	"apdugate/scenario"
 	"apdugate/scenario/apdu"
@@ -28,6 +29,7 @@ type inspection struct {
 	TimeSpan  *int64           `json:"timeSpan,omitempty"`
 	Elements  []elementView    `json:"elements,omitempty"`
 	Responses []responseView   `json:"responses,omitempty"`
+	Cards     []api.Card       `json:"cards,omitempty"`
 	At        time.Time        `json:"verifiedAt,omitzero"`
 	Checks    []checkView      `json:"checks"`
 }
@@ -156,6 +158,9 @@ func (r *inspection) print() {
 		row("  valid", s.NotBefore.Format(time.RFC3339)+" to "+s.NotAfter.Format(time.RFC3339))
 		row("  policies", fmt.Sprint(s.Policies))
 		row("  roles", fmt.Sprint(s.Roles))
+	}
+	for _, card := range r.Cards {
+		row("card", fmt.Sprintf("%s %s in %s", card.Handle, card.Type, card.Reader))
 	}
 	row("session", r.SessionID)
 	if r.Counter != nil {

@@ -53,7 +53,7 @@ func (f *verifyFlags) checkSigner(ctx context.Context, credentials trust.Credent
 		return cli.Usage(err)
 	}
 	if f.Staple != "" {
-		staple, err := readDER(f.Staple)
+		staple, err := readStaple(f.Staple)
 		if err != nil {
 			return err
 		}

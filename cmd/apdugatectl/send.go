@@ -57,14 +57,12 @@ func (c *sendCommand) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	connection, err := c.Gateway.connect(ctx)
-	if err != nil {
-		return err
-	}
-	defer connection.Close()
-
 	report := sendReport{Commands: []exchangeView{}}
-	err = c.runSession(ctx, connection, signer, scripts, &report)
+	connection, err := c.Gateway.connect(ctx)
+	if err == nil {
+		defer connection.Close()
+		err = c.runSession(ctx, connection, signer, scripts, &report)
+	}
 	if c.JSON {
 		report.Code, _ = errors.AsType[scenario.Code](err)
 		report.Message, report.InDoubt = scenario.MessageOf(err), errors.Is(err, client.ErrInDoubt)

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"slices"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"apdugate/drivers"
@@ -23,6 +24,13 @@ type Rig struct {
 
 // Run runs the suite, with a new rig for each test.
 func Run(t *testing.T, newRig func(*testing.T) Rig) {
+	run(t, newRig, func(t *testing.T, test func(*testing.T)) { test(t) })
+}
+
+// RunOnFakeTime is [Run] under [synctest], for a rig that lives wholly in memory.
+func RunOnFakeTime(t *testing.T, newRig func(*testing.T) Rig) { run(t, newRig, synctest.Test) }
+
+func run(t *testing.T, newRig func(*testing.T) Rig, within func(*testing.T, func(*testing.T))) {
 	for _, test := range []struct {
 		name string
 		run  func(*Bench)
@@ -36,7 +44,9 @@ func Run(t *testing.T, newRig func(*testing.T) Rig) {
 		{"Deadline", testDeadline},
 		{"NoStatusWord", testNoStatusWord},
 	} {
-		t.Run(test.name, func(t *testing.T) { test.run(Start(t, newRig(t))) })
+		t.Run(test.name, func(t *testing.T) {
+			within(t, func(t *testing.T) { test.run(Start(t, newRig(t))) })
+		})
 	}
 }
 

@@ -1,0 +1,121 @@
+package pn532
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"regexp"
+	"strconv"
+	"strings"
+	"sync"
+
+	"go.bug.st/serial"
+	"periph.io/x/conn/v3/driver/driverreg"
+	"periph.io/x/conn/v3/gpio"
+	"periph.io/x/conn/v3/gpio/gpioreg"
+	"periph.io/x/conn/v3/i2c"
+	"periph.io/x/conn/v3/spi"
+	_ "periph.io/x/host/v3/gpioioctl" // pins through /dev/gpiochip*, which works alike on every Pi
+	"periph.io/x/host/v3/sysfs"
+)
+
+// Host opens ports and pins. A simulated chip is one.
+type Host interface {
+	OpenSPI(name string) (spi.PortCloser, error)
+	OpenI2C(name string) (i2c.BusCloser, error)
+	OpenUART(name string, mode *serial.Mode) (serial.Port, error)
+	Pin(name string) (gpio.PinIO, error)
+}
+
+// machine opens device files at each attempt, where periph's registries would
+// know only those that were there at the start.
+type machine struct{}
+
+var (
+	spiName = regexp.MustCompile(`(?i)^(?:SPI|/dev/spidev)(\d{1,3})\.(\d{1,2})$`)
+	i2cName = regexp.MustCompile(`(?i)^(?:I2C-?|/dev/i2c-)(\d{1,3})$`)
+)
+
+func newMachine(config Config) (Host, error) {
+	switch {
+	case config.Bus == SPI && !spiName.MatchString(config.Port):
+		return nil, fmt.Errorf(`%q is not an SPI port such as "SPI0.0"`, config.Port)
+	case config.Bus == I2C && !i2cName.MatchString(config.Port):
+		return nil, fmt.Errorf(`%q is not an I2C port such as "I2C1"`, config.Port)
+	case config.ResetPin != "" && strings.EqualFold(config.ResetPin, config.IRQPin):
+		return nil, errors.New("reset_pin and irq_pin are the same pin")
+	case config.ResetPin != "" || config.IRQPin != "":
+		findPins()
+	}
+	return machine{}, nil
+}
+
+// nullInput keeps descriptor 0 taken.
+var nullInput *os.File
+
+// findPins has to run before other files are opened. periph closes descriptor 0
+// when it meets a Pi's duplicate gpiochip, and later takes a 0 for "no descriptor".
+var findPins = sync.OnceFunc(func() {
+	_, _ = driverreg.Init() // a failure shows as a missing pin
+	if nullInput, _ = os.Open(os.DevNull); nullInput != nil && nullInput.Fd() != 0 {
+		nullInput.Close()
+	}
+})
+
+func numbersIn(pattern *regexp.Regexp, name string) (numbers [2]int) {
+	for i, digits := range pattern.FindStringSubmatch(name)[1:] {
+		numbers[i], _ = strconv.Atoi(digits)
+	}
+	return numbers
+}
+
+// checkDevice says how to cure the two usual causes, which periph's errors hide.
+func checkDevice(path, ifMissing, group string) error {
+	file, err := os.OpenFile(path, os.O_RDWR, 0)
+	if err == nil {
+		return file.Close()
+	}
+	return explainOpen(err, path, ifMissing, group)
+}
+
+func explainOpen(err error, path, ifMissing, group string) error {
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return fmt.Errorf("%s does not exist; %s", path, ifMissing)
+	case errors.Is(err, fs.ErrPermission):
+		return fmt.Errorf("%s may not be opened; the user has to be in the group %q", path, group)
+	}
+	return err
+}
+
+func (machine) OpenSPI(name string) (spi.PortCloser, error) {
+	n := numbersIn(spiName, name)
+	if err := checkDevice(fmt.Sprintf("/dev/spidev%d.%d", n[0], n[1]), "put dtparam=spi=on into config.txt and reboot", "spi"); err != nil {
+		return nil, err
+	}
+	return sysfs.NewSPI(n[0], n[1])
+}
+
+func (machine) OpenI2C(name string) (i2c.BusCloser, error) {
+	n := numbersIn(i2cName, name)
+	if err := checkDevice(fmt.Sprint("/dev/i2c-", n[0]), "put dtparam=i2c_arm=on into config.txt and i2c-dev into /etc/modules, and reboot", "i2c"); err != nil {
+		return nil, err
+	}
+	return sysfs.NewI2C(n[0])
+}
+
+func (machine) OpenUART(name string, mode *serial.Mode) (serial.Port, error) {
+	port, err := serial.Open(name, mode)
+	if refusal, ok := errors.AsType[*serial.PortError](err); ok && refusal.Code() == serial.PermissionDenied {
+		err = fs.ErrPermission
+	}
+	return port, explainOpen(err, name, "plug the adapter in, or switch the UART on in config.txt and reboot", "dialout")
+}
+
+func (machine) Pin(name string) (gpio.PinIO, error) {
+	if pin := gpioreg.ByName(strings.ToUpper(name)); pin != nil {
+		return pin, nil
+	}
+	return nil, fmt.Errorf(`there is no pin %q; names are like "GPIO20", and the user has to be in the group "gpio"`, name)
+}

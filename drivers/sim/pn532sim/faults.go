@@ -1,0 +1,76 @@
+package pn532sim
+
+import (
+	"slices"
+)
+
+// FaultKind is something that goes wrong with one command.
+type FaultKind int
+
+// The faults.
+const (
+	// CorruptCommand has the chip see a bad checksum, and so stay silent.
+	CorruptCommand FaultKind = iota + 1
+	CorruptACK
+	LostACK
+	CorruptReply
+	LostReply
+	// Noise puts stray bytes between the ACK and the reply.
+	Noise
+	// FailedWrite is a bus error before the command has arrived, and FailedWriteThatArrives one after.
+	FailedWrite
+	FailedWriteThatArrives
+	// FailedACKRead and FailedReplyRead are bus errors that use up the frame. A UART just loses it.
+	FailedACKRead
+	FailedReplyRead
+	// RadioError is a bad CRC on the way to the card, for InDataExchange.
+	RadioError
+)
+
+// Fault says which commands a fault strikes.
+type Fault struct {
+	Kind FaultKind
+	// ExchangesOnly counts only InDataExchange, which carries a card's commands.
+	ExchangesOnly bool
+	// Skip is how many commands pass first.
+	Skip int
+	// Every, if set, has it strike again at each so many commands.
+	Every int
+	// Bit is the one that a corruption flips, counted round the frame.
+	Bit int
+}
+
+// Inject adds a fault.
+func (c *Chip) Inject(fault Fault) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.faults = append(c.faults, fault)
+}
+
+// nextFault counts a command against every fault, and returns one that is due.
+func (c *Chip) nextFault(code byte) (due Fault) {
+	for i := range c.faults {
+		f := &c.faults[i]
+		if f.ExchangesOnly && code != 0x40 {
+			continue
+		}
+		if f.Skip--; f.Skip < 0 {
+			due, f.Skip = *f, f.Every-1
+		}
+	}
+	c.faults = slices.DeleteFunc(c.faults, func(f Fault) bool { return f.Skip < 0 })
+	return due
+}
+
+// damage applies whichever of three faults is striking.
+func (c *Chip) damage(frame []byte, corrupt, lost, unreadable FaultKind) outgoing {
+	switch c.striking.Kind {
+	case corrupt:
+		frame = slices.Clone(frame)
+		frame[c.striking.Bit/8%len(frame)] ^= 1 << (c.striking.Bit % 8)
+	case lost:
+		frame = nil
+	default:
+	}
+	return outgoing{data: frame, breaksBus: c.striking.Kind == unreadable}
+}

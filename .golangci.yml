@@ -43,6 +43,8 @@ linters:
   exclusions:
     presets: [std-error-handling]
     rules:
+      - path: pacecrypto # crypto/ecdh has neither brainpool curves nor point addition
+        text: SA1019
       - path: _test\.go # tests start programs, and seed their random numbers
         text: "G204|G404|G702|G703"
 

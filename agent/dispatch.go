@@ -61,7 +61,7 @@ func (x *exchange) isRepeat(payload []byte) bool {
 
 // dispatch has the request answered, or returns the error to refuse it with.
 func (x *exchange) dispatch(r request, rules accessRules) (err error) {
-	call := &session.Call{Handle: r.CardHandle}
+	call := &session.Call{Handle: r.CardHandle, CAN: r.CAN}
 	admit := rules.admit
 	switch r.Op {
 	case api.GetCards:

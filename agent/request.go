@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"apdugate/agent/api"
+	"apdugate/drivers/pace"
 	"apdugate/scenario"
 	"apdugate/scenario/envelope"
 	"apdugate/scenario/text"
@@ -96,6 +97,8 @@ func (r *request) decode(document []byte) error {
 	switch {
 	case r.ID == "":
 		return malformed("the request has no id")
+	case r.CAN != "" && pace.CheckCAN(r.CAN) != nil:
+		return malformed("can: %v", pace.CheckCAN(r.CAN))
 	case r.Op == api.StopCardSession && r.SessionID == "":
 		return malformed("StopCardSession needs a sessionId")
 	case r.Op != api.SecureSendAPDU && r.Op != api.GetCards && r.Op != api.StartCardSession && r.Op != api.StopCardSession:

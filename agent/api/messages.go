@@ -41,6 +41,8 @@ type Request struct {
 	Signature string `json:"signature,omitempty"`
 	// Certificate is the signer's, in base64, where the CMS lacks it.
 	Certificate string `json:"certificate,omitempty"`
+	// CAN is the six digits printed on a contactless eGK, for the request that opens a session.
+	CAN string `json:"can,omitempty"`
 	// SessionID is for StopCardSession.
 	SessionID string `json:"sessionId,omitempty"`
 }

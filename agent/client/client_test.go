@@ -98,7 +98,7 @@ func TestCloseFreesTheCardAfterAnAbandonedScenario(t *testing.T) {
 	defer abandon()
 	release := make(chan struct{})
 	box, c := startBox(t, sandbox.Options{Card: sim.Func(func(_ context.Context, command []byte) []byte {
-		if command[1] == 0xB0 {
+		if slices.Equal(command, readGDO[0].(scenario.Command)) {
 			abandon()
 			<-release
 		}

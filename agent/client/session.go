@@ -31,6 +31,8 @@ type SessionOptions struct {
 	// TimeSpan is how long the gateway keeps the card locked between two
 	// scenarios. The default is 10 seconds, and the most is 32.767.
 	TimeSpan time.Duration
+	// CAN is the six digits printed on a contactless eGK. Other cards ignore it.
+	CAN string
 }
 
 // ErrSessionOver reports the use of a session that has ended, or whose counter is in doubt.
@@ -86,7 +88,7 @@ func (c *Client) Open(ctx context.Context, target Target, signer CMSSigner, opti
 	if err != nil {
 		return nil, err
 	}
-	request := api.Request{Op: api.SecureSendAPDU, SignedScenario: opener}
+	request := api.Request{Op: api.SecureSendAPDU, SignedScenario: opener, CAN: options.CAN}
 	if err = s.open(ctx, request); errors.Is(err, scenario.CodeTooLate) {
 		err = s.open(ctx, request)
 	}
@@ -109,7 +111,7 @@ func (c *Client) Start(ctx context.Context, target Target, signer JWTSigner, opt
 		sc.SessionID = []byte(s.ID())
 		return signer.JWT(sc)
 	}
-	if err := s.open(ctx, api.Request{Op: api.StartCardSession}); err != nil {
+	if err := s.open(ctx, api.Request{Op: api.StartCardSession, CAN: options.CAN}); err != nil {
 		return nil, err
 	}
 	return s, nil

@@ -8,6 +8,7 @@ import (
 	"github.com/google/uuid"
 
 	"apdugate/drivers"
+	"apdugate/drivers/pace"
 	"apdugate/scenario"
 )
 
@@ -31,6 +32,7 @@ type card struct {
 
 	// These are the owner's alone.
 	identified bool
+	needsPACE  bool
 	late       []Owner // whose timer ran out and who have not been told, oldest first
 }
 
@@ -139,6 +141,8 @@ func (c *card) failure(during string, err error) error {
 	switch {
 	case c.present.Err() != nil:
 		cause = scenario.MessageOf(context.Cause(c.present))
+	case errors.Is(err, pace.ErrFailed):
+		code = scenario.CodePACE
 	case errors.Is(err, drivers.ErrBusy):
 		code = scenario.CodeLocked
 	case errors.Is(err, context.DeadlineExceeded):

@@ -1,8 +1,10 @@
 package session
 
 import (
+	"context"
 	"slices"
 
+	"apdugate/drivers/pace"
 	"apdugate/scenario"
 	"apdugate/scenario/apdu"
 )
@@ -28,7 +30,8 @@ var rootFolders = []struct {
 	{SMCB, []byte{0xD2, 0x76, 0x00, 0x01, 0x46, 0x06}},
 }
 
-// identify finds the card's type. These SELECTs are all that reaches a card outside a session.
+// identify finds the card's type, and whether it needs PACE. These few commands
+// are all that reaches a card outside a session.
 func (c *card) identify() error {
 	const during = "finding the card's type"
 	conn, err := c.connect()
@@ -44,6 +47,13 @@ func (c *card) identify() error {
 		if apdu.Response(response).Status() == apdu.OK {
 			c.publish(Event{Kind: Changed}, func() { c.view.Type = root.cardType })
 			break
+		}
+	}
+	if c.view.Type == EGK {
+		ctx, cancel := context.WithTimeout(c.present, c.engine.config.CardTimeout)
+		defer cancel()
+		if c.needsPACE, err = pace.Needed(ctx, conn); err != nil {
+			return c.failure(during, err)
 		}
 	}
 	c.identified = true

@@ -61,6 +61,9 @@ func (c *card) startSession(call *Call) error {
 	if err != nil {
 		return c.failure("reserving the card", err)
 	}
+	if conn, err = c.protect(conn, call.CAN); err != nil {
+		return err
+	}
 	c.setLock(&lock{id: uuid.New(), caller: call.Caller, profile: call.profile(), conn: conn})
 	return nil
 }

@@ -14,7 +14,7 @@ import (
 func (c *card) serve(call *Call) error {
 	switch call.Op {
 	case Start:
-		return c.do(call, c.checkCardType, c.checkLock, c.reserveCard, c.awaitFirstScenario)
+		return c.do(call, c.checkCardType, c.checkLock, c.checkCAN, c.reserveCard, c.awaitFirstScenario)
 	case Stop:
 		return c.do(call, c.checkSessionID, c.stopSession)
 	default:
@@ -34,6 +34,7 @@ func (c *card) secureSendAPDU(call *Call) error {
 	return c.do(call,
 		c.checkLock,                                    // 6.1
 		checkContent, c.checkSessionID, c.checkCounter, // 7.2
+		c.checkCAN, c.checkProtectable, // ours, for contactless cards
 		c.reserveCard, // 6.2, put off so that a refused call gains no lock
 		c.runScenario, // 7.3 to 7.5
 	)

@@ -44,6 +44,8 @@ type Call struct {
 	Caller Caller
 	// Handle may be empty where the caller reaches one card.
 	Handle string
+	// CAN opens a contactless eGK. It counts only in a call that opens a session.
+	CAN string
 	// Scenario is not believed before Verify has returned nil. For Stop it holds
 	// the session's id alone.
 	Scenario scenario.Scenario

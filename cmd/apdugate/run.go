@@ -8,6 +8,7 @@ import (
 	"apdugate/cmd/internal/cli"
 	"apdugate/drivers"
 	"apdugate/drivers/pcsc"
+	"apdugate/drivers/pn532"
 )
 
 type runCommand struct{}
@@ -34,12 +35,20 @@ func makeDrivers(readers []config.Reader) ([]drivers.Driver, error) {
 		case config.Sim:
 			return nil, cli.Hint(fmt.Errorf("the reader %q is simulated, and the gateway program contains no simulator", reader.Name),
 				"run this configuration with: apdugatectl sim gateway --config FILE")
-		default:
-			return nil, fmt.Errorf("the driver %q is not part of this version", reader.Driver)
+		case config.PN532:
+			driver, err := newPN532(reader)
+			if err != nil {
+				return nil, err
+			}
+			list = append(list, driver)
 		}
 	}
 	if matches != nil { // one driver for all blocks, so that no reader is taken twice
 		list = append(list, pcsc.New(matches...))
 	}
 	return list, nil
+}
+
+func newPN532(reader config.Reader) (*pn532.Driver, error) {
+	return pn532.New(pn532.Config{Name: reader.Name, Bus: pn532.Bus(reader.Bus), Port: reader.Port, ResetPin: reader.ResetPin, IRQPin: reader.IRQPin})
 }

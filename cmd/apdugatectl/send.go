@@ -8,6 +8,7 @@ import (
 
 	"apdugate/agent/client"
 	"apdugate/cmd/internal/cli"
+	"apdugate/drivers/pace"
 	"apdugate/scenario"
 	"apdugate/scenario/sign"
 )
@@ -18,6 +19,7 @@ const closeTimeout = 3 * time.Second
 type sendCommand struct {
 	Scripts  []string      `arg:"" name:"script" help:"Script files, or - for standard input. Each is one scenario."`
 	Card     string        `placeholder:"HANDLE" help:"The card, where several are within reach. \"apdugatectl cards\" lists them."`
+	CAN      string        `env:"APDUGATE_CAN" placeholder:"DIGITS" help:"The six digits printed on a contactless eGK."`
 	TimeSpan time.Duration `default:"10s" help:"How long the card stays locked between scenarios."`
 	JSON     bool          `help:"Print JSON."`
 	Signer   signerFlags   `embed:"" group:"Signer"`
@@ -76,6 +78,9 @@ func (c *sendCommand) readScripts(signer *sign.Signer) ([]scenario.Scenario7816,
 	if c.TimeSpan <= 0 {
 		return nil, cli.Usagef("--time-span must be above zero")
 	}
+	if err := pace.CheckCAN(c.CAN); c.CAN != "" && err != nil {
+		return nil, cli.Usagef("--can: %w", err)
+	}
 	var scripts []scenario.Scenario7816
 	for _, path := range c.Scripts {
 		list, err := readScript(path)
@@ -98,7 +103,7 @@ func (c *sendCommand) readScripts(signer *sign.Signer) ([]scenario.Scenario7816,
 }
 
 func (c *sendCommand) runSession(ctx context.Context, connection *client.Client, signer *sign.Signer, scripts []scenario.Scenario7816, report *sendReport) (err error) {
-	target, options := c.Gateway.Target.target(), client.SessionOptions{TimeSpan: c.TimeSpan}
+	target, options := c.Gateway.Target.target(), client.SessionOptions{TimeSpan: c.TimeSpan, CAN: c.CAN}
 	target.CardHandle = c.Card
 	var session *client.Session
 	if c.Signer.JWT {

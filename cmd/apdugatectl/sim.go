@@ -9,12 +9,14 @@ import (
 	"apdugate/agent/config"
 	"apdugate/cmd/internal/cli"
 	"apdugate/drivers"
+	"apdugate/drivers/pace"
 	"apdugate/drivers/sim"
 	"apdugate/scenario/text"
 )
 
 type simCommand struct {
 	Card    simCard    `cmd:"" default:"withargs" help:"Put a simulated eGK into pcscd's virtual reader (the default)."`
+	PN532   simPN532   `cmd:"" name:"pn532" help:"Put a simulated PN532 with a contactless eGK on a pseudo-terminal."`
 	Gateway simGateway `cmd:"" help:"Run the real agent with simulated readers."`
 }
 
@@ -33,10 +35,18 @@ func loadCard(image string) (*sim.EGK, error) {
 	return card, nil
 }
 
+func overTheRadio(egk *sim.EGK, can string) (sim.Card, error) {
+	if err := pace.CheckCAN(can); err != nil {
+		return nil, cli.Usagef("--can: %w", err)
+	}
+	return egk.Contactless(can), nil
+}
+
 type simCard struct {
 	Image string `placeholder:"FILE" help:"A card image in JSON. The default is a card with made-up contents."`
 	VPCD  string `name:"vpcd" default:"127.0.0.1:35963" help:"The virtual reader's slot. The second one is at port 35964."`
-	T0    bool   `name:"t0" help:"Speak T=0 and not T=1."`
+	T0    bool   `name:"t0" xor:"mode" help:"Speak T=0 and not T=1."`
+	CAN   string `xor:"mode" placeholder:"DIGITS" help:"Act as a contactless card with this access number."`
 }
 
 func (*simCard) Help() string {
@@ -51,6 +61,10 @@ func (c *simCard) Run(ctx context.Context) error {
 	var card sim.Card = egk
 	if c.T0 {
 		card = sim.T0(egk)
+	} else if c.CAN != "" {
+		if card, err = overTheRadio(egk, c.CAN); err != nil {
+			return err
+		}
 	}
 	for first := true; ; first = false {
 		conn, err := (&net.Dialer{Timeout: 5 * time.Second}).DialContext(ctx, "tcp", c.VPCD)
@@ -76,7 +90,7 @@ type simGateway struct {
 }
 
 func (*simGateway) Help() string {
-	return `Each [[reader]] becomes a simulated reader that holds a simulated eGK, whatever its driver. With driver = "sim" it can name an image.`
+	return `Each [[reader]] becomes a simulated reader that holds a simulated eGK, whatever its driver. With driver = "sim" it can name an image. With driver = "pn532" the card is contactless, and its CAN is ` + sim.DefaultCAN + "."
 }
 
 func (c *simGateway) Run(ctx context.Context) error {
@@ -91,7 +105,11 @@ func (c *simGateway) Run(ctx context.Context) error {
 				block.Name = fmt.Sprint("Simulated reader ", i+1)
 			}
 			reader := sim.NewReader(block.Name)
-			reader.Insert(card)
+			if block.Driver == config.PN532 {
+				reader.Insert(card.Contactless(sim.DefaultCAN))
+			} else {
+				reader.Insert(card)
+			}
 			list = append(list, reader)
 		}
 		return list, nil

@@ -20,7 +20,7 @@ type simPN532 struct {
 	CAN   string   `default:"123123" help:"The card's access number."`
 	Link  string   `placeholder:"PATH" help:"A symbolic link to make to the terminal, for a configuration to name."`
 	Fault []string `placeholder:"KIND" help:"A fault to inject. The kinds are listed above."`
-	Every int      `default:"20" help:"Each fault strikes once in this many frames to the card."`
+	Every int      `default:"12" help:"Each fault strikes once in this many frames to the card."`
 }
 
 // sigTTIN is given by number so that this file compiles on Windows too.
@@ -58,7 +58,7 @@ func (c *simPN532) Run(ctx context.Context) error {
 		if kind == 0 || c.Every < 1 {
 			return cli.Usagef("--fault takes %s, and --every a number from 1 on", faultNames())
 		}
-		chip.Inject(pn532sim.Fault{Kind: kind, ExchangesOnly: true, Skip: c.Every - 1 + i, Every: c.Every, Bit: 5*8 + 1})
+		chip.Inject(pn532sim.Fault{Kind: kind, Command: pn532sim.DataExchange, Skip: c.Every - 1 + i, Every: c.Every, Bit: 5*8 + 1})
 	}
 	chip.Insert(card)
 	path, stop, err := chip.ServeTerminal()

@@ -30,7 +30,8 @@ func CheckCommand(command []byte) error {
 	return err
 }
 
-// isForReader is true for GET DATA of PC/SC part 3, which never reaches the card.
+// isForReader is true for GET DATA of PC/SC part 3, which a reader answers itself.
+// Should one pass it on, the card ends the channel, and the next command fails.
 func isForReader(command []byte) bool { return bytes.HasPrefix(command, []byte{0xFF, 0xCA}) }
 
 // parse returns the command with the class byte that marks it as protected.
@@ -43,6 +44,8 @@ func parse(raw []byte) (apdu.Command, error) {
 	switch {
 	case err != nil:
 		return command, err
+	case command.CLA == 0xFF:
+		return command, errors.New("of the reader's own commands only FF CA is let through")
 	case command.CLA&inUse != 0:
 		return command, errors.New("its class byte already asks for secure messaging")
 	case len(command.Data) > maxData:

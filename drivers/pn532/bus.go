@@ -38,7 +38,7 @@ var buses = map[Bus]struct {
 
 func openBus(config Config) (bus, error) {
 	var irq gpio.PinIn
-	if config.IRQPin != "" {
+	if config.IRQPin != "" && config.Bus != UART {
 		pin, err := config.Host.Pin(config.IRQPin)
 		if err == nil {
 			irq, err = pin, pin.In(gpio.PullUp, gpio.FallingEdge)

@@ -36,6 +36,11 @@ func (b *uartBus) write(frame []byte) error {
 	if b.waking {
 		b.waking, frame = false, slices.Concat(wakeUpBytes, frame)
 	}
+	// Nothing that came before this frame can be its answer.
+	b.unread = nil
+	if err := b.ResetInputBuffer(); err != nil {
+		return err
+	}
 	n, err := b.Write(frame)
 	if err == nil && n < len(frame) {
 		return io.ErrShortWrite

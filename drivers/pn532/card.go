@@ -105,7 +105,7 @@ func (c *conn) exchange(ctx context.Context, command []byte) ([]byte, error) {
 		if c.driver.checkPresence(ctx) == nil && c.driver.card != c.card {
 			err = fmt.Errorf("%w: %w", drivers.ErrRemoved, err)
 		}
-	case err == nil, ctx.Err() != nil: // the chip would have told us of a card that left
+	case err == nil:
 		c.seen = time.Now()
 	}
 	if err == nil && len(response) < 2 {

@@ -23,10 +23,10 @@ const (
 )
 
 const (
-	// ackPatience is generous: the chip needs 15 ms, but a USB adapter may add a lot.
-	ackPatience = 500 * time.Millisecond
-	// chipPatience bounds a command that does not wait for a card's computation.
-	chipPatience = 2 * time.Second
+	// ackPatience is generous: the chip needs 15 ms, but a reply may still follow a lost ACK.
+	ackPatience = 2 * time.Second
+	// chipPatience bounds a command that does not wait for a card. A second try still fits into swapTime.
+	chipPatience = 400 * time.Millisecond
 	// listenStep is how soon a wait notices that its context has ended.
 	listenStep = 20 * time.Millisecond
 	// abortTime is what the chip needs to drop a command.
@@ -53,10 +53,14 @@ type chip struct {
 }
 
 // ask runs a command that does no harm when repeated.
-func (c *chip) ask(ctx context.Context, command ...byte) (reply []byte, err error) {
+func (c *chip) ask(ctx context.Context, command ...byte) ([]byte, error) {
+	return c.askFor(ctx, command, smallReply, chipPatience)
+}
+
+func (c *chip) askFor(ctx context.Context, command []byte, replySize int, patience time.Duration) (reply []byte, err error) {
 	for range tries {
 		if err = c.getInStep(ctx); err == nil {
-			reply, err = c.call(ctx, command, smallReply, chipPatience)
+			reply, err = c.call(ctx, command, replySize, patience)
 		}
 		if err == nil || ctx.Err() != nil {
 			break
@@ -106,7 +110,7 @@ func (c *chip) call(ctx context.Context, command []byte, replySize int, patience
 		reply, err := w.listen()
 		switch {
 		case reply != nil:
-			c.inStep = true
+			c.inStep = !w.askedAgain // a second copy may be on its way
 			return reply[1:], nil
 		case err != nil:
 			return nil, err
@@ -126,10 +130,12 @@ type wait struct {
 	code      byte
 	replySize int
 
-	heard   bool // anything at all, which may have been the ACK
-	lost    bool // a frame was waiting, and reading it failed
-	mishaps int
-	cause   error // the last bus error
+	heard      bool // anything at all, which may have been the ACK
+	acked      bool
+	askedAgain bool
+	lost       bool // a frame was waiting, and reading it failed
+	mishaps    int
+	cause      error // the last bus error
 }
 
 // listen takes what comes next. It returns the reply, from its code on, if that was it.
@@ -138,7 +144,7 @@ type wait struct {
 // previous command's. So it is sent only where the reply has clearly come.
 func (w *wait) listen() ([]byte, error) {
 	size, wasLost := w.replySize, w.lost
-	if !w.heard {
+	if !w.heard && !wasLost {
 		size = ackSize
 	}
 	data, err := w.bus.read(listenStep, size)
@@ -150,19 +156,24 @@ func (w *wait) listen() ([]byte, error) {
 	if data == nil && !wasLost {
 		return nil, nil
 	}
-	kind, reply := decodeFrame(data)
-	afterACK := w.heard
 	w.heard = true
-	switch {
+	switch kind, body := decodeFrame(data); {
 	case kind == ackFrame:
-	case kind == replyFrame && reply[0] == w.code:
-		return reply, nil
+		w.acked = true
+	case kind == replyFrame && body[0] == w.code:
+		return body, nil
 	case kind == syntaxError:
 		return nil, errRefused
-	case kind == damagedReply, data == nil && afterACK, kind == noise && bytes.Contains(data, []byte{fromChip, w.code}):
-		w.replySize, w.cause = maxFrameSize, w.bus.write(nack)
+	case data == nil && w.acked, kind != replyFrame && w.isRemainsOfReply(data, body):
+		w.replySize, w.askedAgain, w.cause = maxFrameSize, true, w.bus.write(nack)
 	}
 	return nil, w.countMishap()
+}
+
+// isRemainsOfReply wants two signs, which no damaged ACK has: a good length with
+// the direction or the code after it, or else those two together.
+func (w *wait) isRemainsOfReply(data, body []byte) bool {
+	return len(body) > 0 && body[0] == fromChip || len(body) > 1 && body[1] == w.code || bytes.Contains(data, []byte{fromChip, w.code})
 }
 
 func (w *wait) countMishap() error {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -57,7 +58,11 @@ func (term *terminal) send(size int) error {
 	case err != nil && len(ran) == 1 && !errors.Is(err, drivers.ErrInDoubt):
 		term.t.Fatalf("the card ran the command, and the error is %v", err)
 	case err != nil:
-		_ = term.conn.Close(term.t.Context())
+		// After a long silence a random UID proves nothing, so the card comes anew.
+		if errors.Is(term.conn.Close(term.t.Context()), drivers.ErrRemoved) {
+			term.Await(drivers.CardRemoved)
+			term.card = term.Await(drivers.CardInserted).Card
+		}
 		term.conn = term.Connect(term.card)
 	}
 	return err
@@ -77,9 +82,11 @@ func TestNoFaultRunsACommandTwice(t *testing.T) {
 		term := newTerminal(t, r)
 		for _, kind := range allFaults {
 			for frame := range 5 {
-				r.Inject(pn532sim.Fault{Kind: kind, ExchangesOnly: true, Skip: frame, Bit: 4 * 8})
+				r.Inject(pn532sim.Fault{Kind: kind, Command: pn532sim.DataExchange, Skip: frame, Bit: 4 * 8})
 				survives := slices.Contains(harmless, kind) || kind == pn532sim.FailedReplyRead && r.config.Bus != "uart"
-				if err := term.send(600); (err == nil) != survives {
+				// On SPI and I2C, only the first six bytes are read of what should be an ACK.
+				eitherWay := kind == pn532sim.LostACK && r.config.Bus != "uart"
+				if err := term.send(600); (err == nil) != survives && !eitherWay {
 					t.Errorf("fault %d in frame %d: got %v", kind, frame, err)
 				}
 				must(0, term.send(0))
@@ -94,7 +101,7 @@ func TestEveryFlippedBitIsRiddenOut(t *testing.T) {
 		term := newTerminal(t, r)
 		for _, kind := range []pn532sim.FaultKind{pn532sim.CorruptACK, pn532sim.CorruptReply} {
 			for bit := range 18 * 8 {
-				r.Inject(pn532sim.Fault{Kind: kind, ExchangesOnly: true, Bit: bit})
+				r.Inject(pn532sim.Fault{Kind: kind, Command: pn532sim.DataExchange, Bit: bit})
 				if err := term.send(2); err != nil {
 					t.Errorf("fault %d at bit %d: %v", kind, bit, err)
 				}
@@ -118,5 +125,58 @@ func TestRandomFaults(t *testing.T) {
 		if term.WantQuiet(); failed == 0 || failed > 100 {
 			t.Errorf("%d commands failed", failed)
 		}
+	})
+}
+
+func TestNoBurstInAnACKFetchesAnOldAnswer(t *testing.T) {
+	onEveryBus(t, func(t *testing.T, r reader) {
+		term := newTerminal(t, r)
+		for bit := range 6 * 8 {
+			for burst := range 17 {
+				r.Inject(pn532sim.Fault{Kind: pn532sim.CorruptACK, Command: pn532sim.DataExchange, Bit: bit, Burst: burst})
+				if err := term.send(2); err != nil {
+					t.Fatalf("%d more bits after bit %d: %v", burst, bit, err)
+				}
+			}
+		}
+	})
+}
+
+func TestLookAlikeAfterATimeoutIsAnotherCard(t *testing.T) {
+	onEveryBus(t, func(t *testing.T, r reader) {
+		term := newTerminal(t, r)
+		r.Inject(pn532sim.Fault{Kind: pn532sim.LostReply, Command: pn532sim.DataExchange})
+		time.AfterFunc(6*time.Second, func() { r.Insert(echo) })
+		ctx, cancel := context.WithTimeout(t.Context(), 10*time.Second)
+		defer cancel()
+		if _, err := term.conn.Transmit(ctx, []byte{0, 0xB0, 0, 0}); !errors.Is(err, context.DeadlineExceeded) {
+			t.Fatalf("got %v", err)
+		}
+		term.Await(drivers.CardRemoved)
+		term.Await(drivers.CardInserted)
+	})
+}
+
+func TestLostReplyInOurOwnResetKeepsTheCard(t *testing.T) {
+	onEveryBus(t, func(t *testing.T, r reader) {
+		term := newTerminal(t, r)
+		for skip := range 4 {
+			r.Inject(pn532sim.Fault{Kind: pn532sim.LostReply, Skip: skip})
+			must(0, term.conn.Close(t.Context()))
+			term.conn = term.Connect(term.card)
+		}
+		term.WantQuiet()
+	})
+}
+
+func TestChipThatCannotPollIsAFaultAndNoReader(t *testing.T) {
+	onEveryBus(t, func(t *testing.T, r reader) {
+		r.Inject(pn532sim.Fault{Kind: pn532sim.CorruptCommand, Command: 0x4A, Every: 1})
+		b := drivertest.Watch(t, r.rig())
+		if says := b.Await(drivers.Fault).Err.Error(); !strings.Contains(says, "power supply") {
+			t.Errorf("the fault is %q", says)
+		}
+		time.Sleep(time.Minute)
+		b.WantQuiet()
 	})
 }

@@ -73,7 +73,7 @@ func frameBounds(data []byte) (start, end int, ok bool) {
 }
 
 // decodeFrame reads the frame at the start of data, and returns a reply from its
-// code on. It does not search further: a card's answer may hold what looks like a frame.
+// code on, or what is left of a damaged body. It does not search further: a card's answer may hold what looks like a frame.
 func decodeFrame(data []byte) (frameKind, []byte) {
 	start, end, ok := frameBounds(data)
 	intact := ok && end < len(data) && sum(data[start:end+1]) == 0
@@ -82,12 +82,10 @@ func decodeFrame(data []byte) (frameKind, []byte) {
 		return ackFrame, nil
 	case intact && end-start == 1 && data[start] == 0x7F:
 		return syntaxError, nil
-	case !ok && bytes.Contains(data[:min(len(data), ackSize)], []byte{0x00, 0xFF, 0xFF, 0xFF}): // an extended frame's start
-		return damagedReply, nil
-	case !ok || end-start == 1: // one flipped bit gives an ACK this length
+	case !ok:
 		return noise, nil
 	case intact && data[start] == fromChip:
 		return replyFrame, data[start+1 : end]
 	}
-	return damagedReply, nil
+	return damagedReply, data[min(start, len(data)):]
 }

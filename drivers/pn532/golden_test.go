@@ -49,9 +49,9 @@ func TestRealRepliesDecode(t *testing.T) {
 		{"00 00 FF 02 FE D5 15 16 00", replyFrame, "15"},
 		{"00 FF 06 FA D5 03 32 01 06 07 E8 00 FF FF", replyFrame, "03 32 01 06 07"},
 		{"00 00 FF 03 FD D5 4B 00 E0 00", replyFrame, "4B 00"},
-		{"00 00 FF 06 FA D5", damagedReply, ""},
+		{"00 00 FF 06 FA D5", damagedReply, "D5"},
 		{"00 00 FF 01 FF 7F 81 00", syntaxError, ""},
-		{"00 00 FF 01 FF 00", noise, ""},
+		{"00 00 FF FF FF 00", noise, ""},
 	} {
 		if kind, reply := decodeFrame(unhex(c.frame)); kind != c.kind || !bytes.Equal(reply, unhex(c.reply)) {
 			t.Errorf("%s: got kind %d and % X", c.frame, kind, reply)

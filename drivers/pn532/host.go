@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"regexp"
 	"strconv"
 	"strings"
@@ -43,6 +44,8 @@ func newMachine(config Config) (Host, error) {
 		return nil, fmt.Errorf(`%q is not an SPI port such as "SPI0.0"`, config.Port)
 	case config.Bus == I2C && !i2cName.MatchString(config.Port):
 		return nil, fmt.Errorf(`%q is not an I2C port such as "I2C1"`, config.Port)
+	case config.Bus == UART && (spiName.MatchString(filepath.Base(config.Port)) || i2cName.MatchString(filepath.Base(config.Port))):
+		return nil, fmt.Errorf(`%q is not a serial port such as "/dev/ttyAMA0"`, filepath.Base(config.Port))
 	case config.ResetPin != "" && strings.EqualFold(config.ResetPin, config.IRQPin):
 		return nil, errors.New("reset_pin and irq_pin are the same pin")
 	case config.ResetPin != "" || config.IRQPin != "":

@@ -10,8 +10,10 @@
 package pn532
 
 import (
+	"bytes"
 	"context"
 	"fmt"
+	"strings"
 	"time"
 
 	"apdugate/drivers"
@@ -44,6 +46,10 @@ type Config struct {
 	ResetPin, IRQPin string
 	// Host defaults to this machine.
 	Host Host
+}
+
+func (c Config) describe(err error) error {
+	return fmt.Errorf("PN532 %q on %s port %s: %w", c.Name, strings.ToUpper(string(c.Bus)), c.Port, err)
 }
 
 // Driver is one PN532.
@@ -113,21 +119,23 @@ func (d *Driver) Watch(ctx context.Context, report func(drivers.Event)) {
 
 // look is one round of the watcher. It returns the pause before the next.
 func (d *Driver) look(ctx context.Context) time.Duration {
-	if d.radio == nil {
+	var err error
+	switch {
+	case d.radio == nil:
 		if err := d.attach(ctx); err != nil {
 			d.complain(ctx, err)
 			return reopenEvery
 		}
-		defer d.report(drivers.Event{Kind: drivers.Ready})
-	}
-	var err error
-	if d.card == nil {
-		err = d.search(ctx)
-	} else if time.Since(d.card.seen) >= lookEvery { // never between the commands of a scenario
+	case d.card == nil:
+		var found *target
+		found, err = d.radio.find(ctx, d.types)
+		d.welcome(ctx, found)
+	case time.Since(d.card.seen) >= lookEvery: // never between the commands of a scenario
 		err = d.checkPresence(ctx)
 	}
 	if err != nil {
 		d.detach()
+		d.complain(ctx, d.config.describe(err))
 	}
 	return lookEvery
 }
@@ -139,12 +147,22 @@ func (d *Driver) complain(ctx context.Context, err error) {
 	}
 }
 
-func (d *Driver) attach(ctx context.Context) (err error) {
-	if d.radio, err = openRadio(ctx, d.config); err == nil {
-		d.fault = ""
-		d.report(drivers.Event{Kind: drivers.ReaderAttached, Reader: d.config.Name, Field: d})
+// attach counts a chip as a reader only once it has got through a poll.
+func (d *Driver) attach(ctx context.Context) error {
+	r, err := openRadio(ctx, d.config)
+	if err != nil {
+		return err
 	}
-	return err
+	found, err := r.find(ctx, d.types)
+	if err != nil {
+		r.close()
+		return d.config.describe(fmt.Errorf("%w once the field is on; check that its power supply gives 150 mA", err))
+	}
+	d.radio, d.fault = r, ""
+	d.report(drivers.Event{Kind: drivers.ReaderAttached, Reader: d.config.Name, Field: d})
+	d.welcome(ctx, found)
+	d.report(drivers.Event{Kind: drivers.Ready})
+	return nil
 }
 
 func (d *Driver) detach() {
@@ -156,13 +174,11 @@ func (d *Driver) detach() {
 	}
 }
 
-func (d *Driver) search(ctx context.Context) error {
-	found, err := d.radio.find(ctx, d.types)
+func (d *Driver) welcome(ctx context.Context, found *target) {
 	if found != nil {
 		d.card = &card{driver: d, watching: ctx, info: found.info(), target: found, seen: time.Now()}
 		d.report(drivers.Event{Kind: drivers.CardInserted, Reader: d.config.Name, Card: d.card})
 	}
-	return err
 }
 
 func (d *Driver) forgetCard() {
@@ -198,6 +214,7 @@ func (d *Driver) resetCard(ctx context.Context) error {
 		d.forgetCard()
 		return nil
 	}
+	found.keepsUID = bytes.Equal(found.uid, c.target.uid)
 	c.target, c.seen, c.unsettled = found, time.Now(), false
 	return nil
 }

@@ -255,6 +255,7 @@ func TestUnpluggedChip(t *testing.T) {
 		for _, kind := range []drivers.EventKind{drivers.CardRemoved, drivers.ReaderDetached, drivers.Fault} {
 			b.Await(kind)
 		}
+		b.Await(drivers.Fault) // now from trying to open it
 		r.Plug()
 		b.Await(drivers.ReaderAttached)
 		again := b.Await(drivers.CardInserted).Card

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 	"time"
 
 	"apdugate/drivers"
@@ -19,6 +18,9 @@ const (
 
 	// cardPatience is a last bound. The caller's deadline is the one that counts.
 	cardPatience = 10 * time.Minute
+
+	// probePatience allows for the chip's own retries when a card has gone.
+	probePatience = 1500 * time.Millisecond
 
 	theTarget = 0x01
 	moreData  = 0x40 // in the target's number, and in a status byte
@@ -44,20 +46,19 @@ type radio struct {
 	chip     chip
 	firmware string
 	offSince time.Time // zero while the field may be on
+	// probeBlock is the block number that the next R(NAK) carries.
+	probeBlock byte
 }
 
 func openRadio(ctx context.Context, config Config) (*radio, error) {
-	describe := func(err error) error {
-		return fmt.Errorf("PN532 %q on %s port %s: %w", config.Name, strings.ToUpper(string(config.Bus)), config.Port, err)
-	}
 	bus, err := openBus(config)
 	if err != nil {
-		return nil, describe(err)
+		return nil, config.describe(err)
 	}
 	r := &radio{chip: chip{bus: bus}}
 	if err := r.setUp(ctx); err != nil {
 		bus.Close()
-		return nil, describe(fmt.Errorf("%w; check %s", err, buses[config.Bus].wiring))
+		return nil, config.describe(fmt.Errorf("%w; check %s", err, buses[config.Bus].wiring))
 	}
 	return r, nil
 }
@@ -103,7 +104,7 @@ func (r *radio) setUp(ctx context.Context) error {
 
 // close leaves the chip awake: some boards never come back from PowerDown.
 func (r *radio) close() {
-	ctx, cancel := context.WithTimeout(context.Background(), ackPatience)
+	ctx, cancel := context.WithTimeout(context.Background(), chipPatience)
 	defer cancel()
 	_ = r.switchOff(ctx) // the chip may be gone
 	r.chip.bus.Close()
@@ -167,12 +168,15 @@ func (r *radio) findAgain(ctx context.Context, technology drivers.Technology) (f
 // state (ISO/IEC 14443-4 §7.5.6). The chip's own test for that fails with some
 // type A cards. On type B we need it, since only the chip knows the card's CID.
 func (r *radio) isPresent(ctx context.Context, t *target) (bool, error) {
-	probe := []byte{inCommunicateThru, 0xB2}
+	probe := []byte{inCommunicateThru, 0xB2 | r.probeBlock}
 	if t.technology == drivers.TypeB {
 		probe = []byte{diagnose, 0x06}
 	}
 	for range 2 {
-		reply, err := r.chip.ask(ctx, probe...)
+		reply, err := r.chip.askFor(ctx, probe, maxFrameSize, probePatience)
+		if len(reply) > 2 { // the card's own number makes it repeat its last answer, which need not be aired again
+			r.probeBlock ^= 1
+		}
 		if err != nil || statusOf(reply) == nil {
 			return err == nil, err
 		}

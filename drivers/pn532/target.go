@@ -23,6 +23,8 @@ type target struct {
 	takesAPDUs bool
 	// historical is what goes into the ATR.
 	historical []byte
+	// keepsUID is set once the UID has outlasted a reset.
+	keepsUID bool
 }
 
 var errTargetRecord = errors.New("the chip's description of a card is malformed")
@@ -101,7 +103,7 @@ func (t *target) info() drivers.CardInfo {
 
 // hasRandomUID reports a UID that may change with each power-up. Type B does not mark those.
 func (t *target) hasRandomUID() bool {
-	return t.technology == drivers.TypeB || t.technology == drivers.TypeA && len(t.uid) == 4 && t.uid[0] == 0x08
+	return t.technology == drivers.TypeB && !t.keepsUID || t.technology == drivers.TypeA && len(t.uid) == 4 && t.uid[0] == 0x08
 }
 
 // isSameCard judges a card that was found after this one had been out of sight for a while.

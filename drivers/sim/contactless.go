@@ -38,6 +38,9 @@ func (c *contactless) Reset() {
 }
 
 func (c *contactless) Process(_ context.Context, raw []byte) []byte {
+	if bytes.HasPrefix(raw, []byte{0xFF, 0xCA}) { // a reader answers this, and pcscd's virtual one cannot
+		return apdu.NewResponse([]byte{0x08, 0x00, 0x00, 0x01}, apdu.OK)
+	}
 	command, err := apdu.Parse(raw)
 	// Anything but a good protected command ends the channel, and anything but the next step a handshake.
 	channel, awaited := c.channel, c.awaited

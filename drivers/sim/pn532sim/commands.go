@@ -37,7 +37,7 @@ func (c *Chip) execute(code byte, args []byte) bool {
 	case code == 0x00 && n > 0 && args[0] == 0x00: // Diagnose: echo
 		c.reply(code, args...)
 	case code == 0x00 && bytes.Equal(args, []byte{0x06}): // Diagnose: presence
-		c.probe(code, true)
+		c.probe(code, true, 0)
 	case code == 0x02 && n == 0: // GetFirmwareVersion
 		c.reply(code, 0x32, 0x01, 0x06, 0x07)
 	case code == 0x06 && n > 0 && n%2 == 0: // ReadRegister
@@ -66,7 +66,8 @@ func (c *Chip) execute(code byte, args []byte) bool {
 	case code == 0x40 && n >= 1 && n <= 263:
 		c.dataExchange(args[0], args[1:])
 	case code == 0x42: // InCommunicateThru: only R(NAK) without a CID gets an answer
-		c.probe(code, n == 1 && args[0]&0xFE == 0xB2 && c.target != nil && c.target.Technology == drivers.TypeA)
+		isNAK := n == 1 && args[0]&0xFE == 0xB2
+		c.probe(code, isNAK && c.target != nil && c.target.Technology == drivers.TypeA, append(args, 0)[0]&1)
 	case (code == 0x44 || code == 0x52) && n == 1: // InDeselect, InRelease
 		c.deselect()
 		c.reply(code, statusOK)

@@ -27,17 +27,20 @@ const (
 	RadioError
 )
 
+// DataExchange is the code of the command that carries a card's commands.
+const DataExchange = 0x40
+
 // Fault says which commands a fault strikes.
 type Fault struct {
 	Kind FaultKind
-	// ExchangesOnly counts only InDataExchange, which carries a card's commands.
-	ExchangesOnly bool
+	// Command, unless zero, counts only the commands with this code.
+	Command byte
 	// Skip is how many commands pass first.
 	Skip int
 	// Every, if set, has it strike again at each so many commands.
 	Every int
-	// Bit is the one that a corruption flips, counted round the frame.
-	Bit int
+	// Bit is the first that a corruption flips, counted round the frame, and Burst how many more follow.
+	Bit, Burst int
 }
 
 // Inject adds a fault.
@@ -51,7 +54,7 @@ func (c *Chip) Inject(fault Fault) {
 func (c *Chip) nextFault(code byte) (due Fault) {
 	for i := range c.faults {
 		f := &c.faults[i]
-		if f.ExchangesOnly && code != 0x40 {
+		if f.Command != 0 && code != f.Command {
 			continue
 		}
 		if f.Skip--; f.Skip < 0 {
@@ -67,7 +70,9 @@ func (c *Chip) damage(frame []byte, corrupt, lost, unreadable FaultKind) outgoin
 	switch c.striking.Kind {
 	case corrupt:
 		frame = slices.Clone(frame)
-		frame[c.striking.Bit/8%len(frame)] ^= 1 << (c.striking.Bit % 8)
+		for bit := c.striking.Bit; bit <= c.striking.Bit+c.striking.Burst; bit++ {
+			frame[bit/8%len(frame)] ^= 1 << (bit % 8)
+		}
 	case lost:
 		frame = nil
 	default:

@@ -58,6 +58,9 @@ type field struct {
 	uid    []byte
 	// command and response are the parts of a chain that have come, and that are still to go.
 	command, response []byte
+	// blockNumber and lastBlock are the card's side of ISO/IEC 14443-4.
+	blockNumber byte
+	lastBlock   []byte
 	// interrupt stops the card's work and waits for that. It is nil while the card is not working.
 	interrupt func()
 }
@@ -169,7 +172,7 @@ func (c *Chip) list(modulation byte, initiator []byte) bool {
 // activate returns the count, the target's number and its record.
 func (c *Chip) activate() []byte {
 	t := c.target
-	c.listed, c.state = true, selected
+	c.listed, c.state, c.blockNumber, c.lastBlock = true, selected, 1, nil
 	switch t.Technology {
 	case drivers.TypeA:
 		record := slices.Concat([]byte{1, 1}, t.ATQA[:], []byte{t.SAK, byte(len(c.uid))}, c.uid)
@@ -186,12 +189,14 @@ func (c *Chip) activate() []byte {
 }
 
 // probe answers a presence check. A card that is working does not hear it.
-func (c *Chip) probe(code byte, understood bool) {
+func (c *Chip) probe(code byte, understood bool, blockNumber byte) {
 	switch {
 	case !understood || !c.on || c.state != active || c.interrupt != nil:
 		c.replyAfter(c.rawTimeout, code, statusTimeout)
+	case code == 0x42 && blockNumber == c.blockNumber && c.lastBlock != nil: // rule 11
+		c.reply(code, append([]byte{statusOK, 0x02 | c.blockNumber}, c.lastBlock...)...)
 	case code == 0x42:
-		c.reply(code, statusOK, 0xA3) // R(ACK)
+		c.reply(code, statusOK, 0xA2|c.blockNumber) // R(ACK)
 	default:
 		c.reply(code, statusOK)
 	}
@@ -252,5 +257,5 @@ func (c *Chip) sendResponse() {
 		size, status = 262-size%11, statusMore
 	}
 	c.reply(0x40, append([]byte{status}, c.response[:size]...)...)
-	c.response = c.response[size:]
+	c.blockNumber, c.lastBlock, c.response = c.blockNumber^1, c.response[:min(size, 253)], c.response[size:]
 }

@@ -83,6 +83,12 @@ func (p *serialPort) SetReadTimeout(timeout time.Duration) error {
 	return nil
 }
 
+func (p *serialPort) ResetInputBuffer() error {
+	p.line.take()
+	p.unread = nil
+	return nil
+}
+
 func (p *serialPort) Write(data []byte) (int, error) { return len(data), p.line.write(data) }
 
 // Read gives a few bytes at a time, as a UART's buffer does.

@@ -24,6 +24,9 @@ linters:
         scenario:
           files: ["${base-path}/scenario/**"]
           deny: [{ pkg: apdugate/drivers }, { pkg: apdugate/agent }, { pkg: apdugate/firmware }]
+        firmware:
+          files: ["${base-path}/firmware/**"]
+          deny: [{ pkg: apdugate/scenario }, { pkg: apdugate/drivers }, { pkg: apdugate/agent }]
         drivers:
           files: ["${base-path}/drivers/**"]
           deny: [{ pkg: apdugate/agent }, { pkg: apdugate/firmware }]

@@ -8,6 +8,7 @@
 package agent
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -25,7 +26,9 @@ import (
 	"apdugate/agent/internal/link"
 	"apdugate/agent/internal/repeats"
 	"apdugate/agent/internal/session"
+	"apdugate/agent/internal/updates"
 	"apdugate/drivers"
+	"apdugate/firmware"
 	"apdugate/scenario/trust"
 )
 
@@ -42,6 +45,12 @@ type Options struct {
 	Version string
 	// OCSPTransport replaces the HTTP transport for OCSP if set.
 	OCSPTransport http.RoundTripper
+	// Reload, if set, has the agent serve its control socket, and is what a reload through it calls.
+	Reload func() error
+	// Ready, if set, is called once Run has started everything. That waits for neither broker nor reader.
+	Ready func()
+	// Updates, if set, has the agent follow update/desired.
+	Updates *firmware.Home
 }
 
 // Agent is one gateway.
@@ -50,6 +59,7 @@ type Agent struct {
 	log     *slog.Logger
 	device  api.Device
 	bootID  string
+	began   time.Time
 
 	settings atomic.Pointer[settings]
 	verifier *trust.Verifier
@@ -61,20 +71,28 @@ type Agent struct {
 	hardware hardware
 	// statusStale has the status published again.
 	statusStale chan struct{}
+	linkState   linkState
+	pulses      pulses
+
+	updates     *updates.Follower // nil without [Options.Updates]
+	updateState atomic.Pointer[api.UpdateState]
+	updateAsked atomic.Bool
+	updateOrder sync.Mutex
 }
 
 // settings is what a reload replaces.
 type settings struct {
-	config *config.Config
-	access accessRules
-	link   link.Options
+	config  *config.Config
+	access  accessRules
+	link    link.Options
+	updates updates.Settings
 }
 
 // New reads the files that the configuration names. It needs neither broker nor reader.
 func New(cfg *config.Config, options Options) (*Agent, error) {
 	a := &Agent{
 		options: options, log: options.Logger, device: api.Device(cfg.Device), bootID: uuid.NewString(),
-		statusStale: make(chan struct{}, 1),
+		began: time.Now(), statusStale: make(chan struct{}, 1),
 	}
 	if a.log == nil {
 		a.log = slog.New(slog.DiscardHandler)
@@ -95,6 +113,9 @@ func New(cfg *config.Config, options Options) (*Agent, error) {
 		},
 		Notify: a.onCardEvent,
 	})
+	if options.Updates != nil {
+		a.updates = updates.New(*options.Updates, func() updates.Settings { return a.settings.Load().updates }, a.onUpdateState)
+	}
 	return a, nil
 }
 
@@ -116,7 +137,8 @@ func (a *Agent) load(cfg *config.Config) (*settings, trust.Config, error) {
 	}
 	trusted.Transport = a.options.OCSPTransport
 	options, err := a.linkOptions(cfg.MQTT)
-	return &settings{config: cfg, access: cfg.Access, link: options}, trusted, err
+	updating, updateErr := updateSettings(cfg)
+	return &settings{config: cfg, access: cfg.Access, link: options, updates: updating}, trusted, cmp.Or(err, updateErr)
 }
 
 // Reload puts new trust settings and access rules in force without ending a
@@ -140,6 +162,9 @@ func (a *Agent) Reload(cfg *config.Config) error {
 	}
 	a.log.Info("reloaded the configuration")
 	a.refreshStatus()
+	if a.updates != nil {
+		a.updates.Reconsider()
+	}
 	return nil
 }
 
@@ -159,6 +184,15 @@ func (a *Agent) Run(ctx context.Context) {
 	a.watchReaders(serving, &workers)
 	a.emit(api.BootupComplete, api.Parameters{Version: a.options.Version})
 	workers.Go(func() { a.maintainLink(serving) })
+	if a.updates != nil {
+		workers.Go(func() { a.updates.Run(ctx) })
+	}
+	if a.options.Reload != nil {
+		a.listenLocally(serving, &workers)
+	}
+	if a.options.Ready != nil {
+		a.options.Ready()
+	}
 	<-ctx.Done()
 
 	a.log.Info("stopping")

@@ -12,7 +12,9 @@ import (
 
 	"apdugate/agent/api"
 	"apdugate/agent/config"
+	"apdugate/agent/control"
 	"apdugate/agent/internal/link"
+	"apdugate/scenario"
 )
 
 const (
@@ -48,14 +50,21 @@ func (a *Agent) clientID() string {
 func (a *Agent) maintainLink(ctx context.Context) {
 	var complained time.Time
 	failures := 0
+	defer a.pulses.link.Rest()
 	link.Maintain(ctx,
-		func(ctx context.Context) (*link.Conn, error) { return link.DialAny(ctx, a.settings.Load().link) },
+		func(ctx context.Context) (*link.Conn, error) {
+			options := a.settings.Load().link
+			a.pulses.link.Within(link.LongestAttempt(options) + loopSlack)
+			return link.DialAny(ctx, options)
+		},
 		func(conn *link.Conn) {
 			a.log.Info("connected", "broker", conn.Broker.String())
 			failures = 0
+			a.linkState.set(conn.Broker.String(), nil)
 			a.serve(ctx, conn)
 		},
 		func(err error) {
+			a.linkState.set("", err)
 			// The second failure after a loss says why the broker stays away.
 			if failures++; failures <= 2 || time.Since(complained) > complainEvery {
 				complained = time.Now()
@@ -70,8 +79,13 @@ func (a *Agent) serve(ctx context.Context, conn *link.Conn) {
 	var pump sync.WaitGroup
 	a.outbox.Add(a.statusMessage(a.status()))
 	pump.Go(func() { a.outbox.Pump(pumping, conn) })
+	if a.updates != nil {
+		pump.Go(func() { a.followUpdates(ctx, conn) })
+	}
 	for ctx.Err() == nil && conn.Err() == nil {
+		a.pulses.link.Within(linkBeat + loopSlack)
 		select {
+		case <-time.After(linkBeat):
 		case <-a.statusStale:
 			a.outbox.Add(a.statusMessage(a.status()))
 		case <-conn.Lost():
@@ -84,4 +98,31 @@ func (a *Agent) serve(ctx context.Context, conn *link.Conn) {
 	finish()
 	defer time.AfterFunc(farewellTimeout, func() { conn.Abort(errors.New("the broker took too long")) }).Stop()
 	pump.Wait()
+}
+
+// linkState is how the link stands, for the control socket.
+type linkState struct {
+	mu     sync.Mutex
+	broker control.Broker
+	since  time.Time
+}
+
+// set takes the connected broker's URL, or else why there is none.
+func (s *linkState) set(url string, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.since.IsZero() || s.broker.Connected != (err == nil) {
+		s.since = time.Now()
+	}
+	s.broker = control.Broker{Connected: err == nil, URL: url, Error: scenario.MessageOf(err)}
+}
+
+func (s *linkState) view() control.Broker {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	broker := s.broker
+	if !s.since.IsZero() {
+		broker.For = time.Since(s.since)
+	}
+	return broker
 }

@@ -75,7 +75,7 @@ func (x *exchange) publish(payload []byte) {
 	x.agent.outbox.Add(link.Message{Topic: x.agent.device.Reply(x.client), Payload: payload})
 }
 
-func encode[T api.Reply | api.Event | api.Status](message T) []byte {
+func encode[T api.Reply | api.Event | api.Status | api.UpdateState](message T) []byte {
 	payload, err := json.Marshal(message)
 	if err != nil {
 		panic(err) // these types hold nothing that JSON lacks

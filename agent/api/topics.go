@@ -34,6 +34,12 @@ func (d Device) Event(topic EventTopic) string { return root + string(d) + "/eve
 // Status is where the retained [Status] lies.
 func (d Device) Status() string { return root + string(d) + "/status" }
 
+// UpdateDesired is where the retained [Desired] lies.
+func (d Device) UpdateDesired() string { return root + string(d) + "/update/desired" }
+
+// UpdateState is where the retained [UpdateState] lies.
+func (d Device) UpdateState() string { return root + string(d) + "/update/state" }
+
 // DeviceOf returns the gateway that a topic belongs to.
 func DeviceOf(topic string) Device {
 	device, _, _ := strings.Cut(strings.TrimPrefix(topic, root), "/")

@@ -14,7 +14,7 @@ import (
 )
 
 func (c *Config) check() error {
-	return cmp.Or(c.settleWords(), checkName("device", c.Device), c.MQTT.check(), c.Trust.check(), c.Cards.check(), c.checkReaders(), c.checkAccess())
+	return cmp.Or(c.settleWords(), checkName("device", c.Device), c.MQTT.check(), c.Trust.check(), c.Cards.check(), c.Update.check(), c.checkReaders(), c.checkAccess())
 }
 
 // settleWords checks the keys that take one of a few words, and gives each word its usual spelling.

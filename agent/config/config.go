@@ -21,6 +21,8 @@ type Config struct {
 	Cards         Cards       `toml:"cards"`
 	Readers       []Reader    `toml:"reader"`
 	Maintenance   Maintenance `toml:"maintenance"`
+	Control       Control     `toml:"control"`
+	Update        Update      `toml:"update"`
 	Access        []Access    `toml:"access"`
 }
 
@@ -72,6 +74,12 @@ type Reader struct {
 // Maintenance admits unsigned local commands.
 type Maintenance struct {
 	Enabled bool `toml:"enabled"`
+}
+
+// Control says who, beside root, may use the control socket.
+type Control struct {
+	ReadGroups []string `toml:"read_groups"`
+	ActGroups  []string `toml:"act_groups"`
 }
 
 // Access admits a client for one mandant.

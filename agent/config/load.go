@@ -16,17 +16,24 @@ import (
 	"apdugate/scenario/trust"
 )
 
+// Defaults returns what holds for the keys that a file leaves out.
+func Defaults() *Config {
+	return &Config{
+		StateDir: "/var/lib/apdugate", ControlSocket: "/run/apdugate/control.sock",
+		Trust:   Trust{OCSP: OCSPRequire, OCSPMaxAge: Duration{trust.DefaultOCSPMaxAge}},
+		Cards:   Cards{Types: []CardType{EGK}, Timeout: Duration{10 * time.Second}, SessionTimeout: Duration{120 * time.Second}},
+		Control: Control{ReadGroups: []string{"adm"}, ActGroups: []string{"apdugate-admin"}},
+		Update:  defaultUpdate(),
+	}
+}
+
 // Load reads and checks a configuration file. It does not open the files that it names.
 func Load(path string) (*Config, error) {
 	data, err := text.ReadFile(path)
 	if err != nil {
 		return nil, err
 	}
-	c := &Config{
-		StateDir: "/var/lib/apdugate", ControlSocket: "/run/apdugate/control.sock",
-		Trust: Trust{OCSP: OCSPRequire, OCSPMaxAge: Duration{trust.DefaultOCSPMaxAge}},
-		Cards: Cards{Types: []CardType{EGK}, Timeout: Duration{10 * time.Second}, SessionTimeout: Duration{120 * time.Second}},
-	}
+	c := Defaults()
 	source, err := asUTF8(path, text.Decode(data))
 	if err != nil {
 		return nil, err
@@ -62,13 +69,15 @@ func asUTF8(path, source string) (string, error) {
 
 func (c *Config) resolvePaths(folder string) {
 	paths := []*string{&c.StateDir, &c.ControlSocket, &c.MQTT.CA, &c.MQTT.Cert, &c.MQTT.Key, &c.MQTT.PasswordFile}
-	for _, list := range [][]string{c.Trust.Anchors, c.Trust.Intermediates, c.Trust.OCSPResponders} {
+	for _, list := range [][]string{c.Trust.Anchors, c.Trust.Intermediates, c.Trust.OCSPResponders, c.Update.Keys} {
 		for i := range list {
 			paths = append(paths, &list[i])
 		}
 	}
 	for i := range c.Readers {
-		paths = append(paths, &c.Readers[i].Image)
+		if paths = append(paths, &c.Readers[i].Image); c.Readers[i].Bus == UART {
+			paths = append(paths, &c.Readers[i].Port)
+		}
 	}
 	for _, path := range paths {
 		if *path != "" && !filepath.IsAbs(*path) {
@@ -87,7 +96,7 @@ func explain(path, source string, err error) error {
 	problem := strings.TrimPrefix(err.Error(), "toml: ")
 	decodeErr, ok := errors.AsType[*toml.DecodeError](err)
 	if wrong, isDuration := errors.AsType[notADuration](err); !ok && isDuration { // go-toml gives no line for a number
-		if at := regexp.MustCompile(`(?m)^[^#\n]*(timeout|age)\s*=\s*` + regexp.QuoteMeta(string(wrong)) + `\s*(#|$)`).FindStringIndex(source); at != nil {
+		if at := regexp.MustCompile(`(?m)^[^#\n]*(timeout|age|wait|for|within)\s*=\s*` + regexp.QuoteMeta(string(wrong)) + `\s*(#|$)`).FindStringIndex(source); at != nil {
 			path += fmt.Sprint(":", 1+strings.Count(source[:at[0]], "\n"))
 		}
 	}

@@ -34,6 +34,11 @@ func DialAny(ctx context.Context, options Options) (*Conn, error) {
 	return nil, errors.Join(failures...)
 }
 
+// LongestAttempt bounds one round of [Maintain] that fails, with its pause.
+func LongestAttempt(options Options) time.Duration {
+	return time.Duration(len(options.Brokers))*2*networkTimeout + longPause
+}
+
 // Maintain connects again and again until ctx ends. serve returns when its
 // connection is lost or ctx ends. failed hears why each attempt or connection ended.
 func Maintain(ctx context.Context, dial func(context.Context) (*Conn, error), serve func(*Conn), failed func(error)) {

@@ -3,14 +3,19 @@ package session
 import (
 	"context"
 	"errors"
+	"strings"
 	"time"
 
 	"github.com/google/uuid"
 
+	"apdugate/agent/internal/pulse"
 	"apdugate/drivers"
 	"apdugate/drivers/pace"
 	"apdugate/scenario"
 )
+
+// stuckAfter is how far past its deadline a driver's call has to be to count as stuck.
+const stuckAfter = 30 * time.Second
 
 // card is one inserted card and the goroutine that owns it.
 type card struct {
@@ -24,6 +29,7 @@ type card struct {
 	present, accepting context.Context
 	pull               context.CancelCauseFunc
 	announced          chan struct{}
+	pulse              pulse.Pulse
 
 	// The owner writes these under the engine's mutex, so that others can read them there.
 	view    CardView
@@ -56,14 +62,16 @@ func (c *card) own() {
 	close(c.announced)
 	defer c.endSession()
 	for pause := time.Second; ; {
+		c.pulse.Rest()
 		var again <-chan time.Time
-		if !c.identified && errors.Is(err, scenario.CodeLocked) && c.lock == nil {
+		if !c.identified && c.lock == nil && (errors.Is(err, scenario.CodeLocked) || errors.Is(err, scenario.CodeCardLost) && pause < 8*time.Second) {
 			again = time.After(pause)
 		}
 		select {
-		case <-again: // another program had the card, and clients choose cards by their type
+		case <-again: // the card was in other hands, or still on its way in, and clients choose cards by their type
 			err, pause = c.identify(), min(2*pause, 30*time.Second)
 		case job := <-c.jobs:
+			c.pulse.Within(stuckAfter)
 			c.expireIfDue()
 			job()
 		case <-c.poked:
@@ -115,14 +123,21 @@ func (c *card) publish(event Event, change func()) {
 	}
 }
 
+// allow bounds a call to the driver by the time for so many commands.
+func (c *card) allow(ctx context.Context, commands int) (context.Context, context.CancelFunc) {
+	limit := time.Duration(commands) * c.engine.config.CardTimeout
+	c.pulse.Within(limit + stuckAfter)
+	return context.WithTimeout(ctx, limit)
+}
+
 func (c *card) connect() (drivers.Conn, error) {
-	ctx, cancel := context.WithTimeout(c.present, c.engine.config.CardTimeout)
+	ctx, cancel := c.allow(c.present, 1)
 	defer cancel()
 	return c.device.Connect(ctx)
 }
 
 func (c *card) transmit(conn drivers.Conn, command []byte) ([]byte, error) {
-	ctx, cancel := context.WithTimeout(c.present, c.engine.config.CardTimeout)
+	ctx, cancel := c.allow(c.present, 1)
 	defer cancel()
 	return conn.Transmit(ctx, command)
 }
@@ -130,14 +145,14 @@ func (c *card) transmit(conn drivers.Conn, command []byte) ([]byte, error) {
 // disconnect resets the card. A failure changes nothing for us: the next
 // connection starts with a reset of its own.
 func (c *card) disconnect(conn drivers.Conn) {
-	ctx, cancel := context.WithTimeout(context.Background(), c.engine.config.CardTimeout)
+	ctx, cancel := c.allow(context.Background(), 1)
 	defer cancel()
 	_ = conn.Close(ctx)
 }
 
 // failure gives a driver's error its code. during says what was being done.
 func (c *card) failure(during string, err error) error {
-	code, cause := scenario.CodeCardLost, err.Error()
+	code, cause := scenario.CodeCardLost, strings.TrimSuffix(err.Error(), ": "+drivers.ErrInDoubt.Error()) // the reply has a flag for that
 	switch {
 	case c.present.Err() != nil:
 		cause = scenario.MessageOf(context.Cause(c.present))

@@ -1,7 +1,6 @@
 package session
 
 import (
-	"context"
 	"slices"
 
 	"apdugate/drivers/pace"
@@ -50,7 +49,7 @@ func (c *card) identify() error {
 		}
 	}
 	if c.view.Type == EGK {
-		ctx, cancel := context.WithTimeout(c.present, c.engine.config.CardTimeout)
+		ctx, cancel := c.allow(c.present, 1)
 		defer cancel()
 		if c.needsPACE, err = pace.Needed(ctx, conn); err != nil {
 			return c.failure(during, err)

@@ -27,6 +27,8 @@ type Engine struct {
 
 	mu    sync.Mutex
 	cards map[string]*card // by reader
+	// sessions counts those that run or are starting. It and holds are never both above zero.
+	sessions, holds int
 }
 
 // New returns an engine without cards.

@@ -56,12 +56,18 @@ func (l *lock) cameInTime(call *Call) bool {
 
 // startSession replaces any session with a new one, on a freshly reset card.
 func (c *card) startSession(call *Call) error {
+	if err := c.engine.countSession(); err != nil {
+		return err
+	}
 	c.endSession()
 	conn, err := c.connect()
 	if err != nil {
-		return c.failure("reserving the card", err)
+		err = c.failure("reserving the card", err)
+	} else {
+		conn, err = c.protect(conn, call.CAN)
 	}
-	if conn, err = c.protect(conn, call.CAN); err != nil {
+	if err != nil {
+		c.engine.uncountSession()
 		return err
 	}
 	c.setLock(&lock{id: uuid.New(), caller: call.Caller, profile: call.profile(), conn: conn})
@@ -78,6 +84,7 @@ func (c *card) endSession() {
 	}
 	c.disconnect(c.lock.conn)
 	c.setLock(nil)
+	c.engine.uncountSession()
 }
 
 func (c *card) setLock(l *lock) {

@@ -1,8 +1,6 @@
 package session
 
 import (
-	"context"
-
 	"apdugate/drivers"
 	"apdugate/drivers/pace"
 	"apdugate/scenario"
@@ -33,7 +31,7 @@ func (c *card) protect(conn drivers.Conn, can string) (drivers.Conn, error) {
 	if !c.needsPACE {
 		return conn, nil
 	}
-	ctx, cancel := context.WithTimeout(c.present, paceCommands*c.engine.config.CardTimeout)
+	ctx, cancel := c.allow(c.present, paceCommands)
 	defer cancel()
 	protected, err := pace.Establish(ctx, conn, can, nil)
 	if err != nil {

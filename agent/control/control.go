@@ -1,0 +1,123 @@
+// Package control is how programs on a gateway talk to its running agent.
+//
+// The agent listens on a Unix socket. Each side writes one JSON object a line,
+// and each request gets one response. The kernel says who is calling, and that
+// decides whether they may read, act or neither. Whatever a connection holds is
+// let go when it closes.
+package control
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"syscall"
+	"time"
+
+	"apdugate/scenario"
+)
+
+// MaxLine bounds a request or a response.
+const MaxLine = 1 << 20
+
+// Op names an operation.
+type Op string
+
+// These operations need the right to read.
+const (
+	GetStatus Op = "status"
+)
+
+// These operations need the right to act.
+const (
+	// Reload reads the configuration again.
+	Reload Op = "reload"
+	// Hold keeps card sessions from starting, or fails with [scenario.CodeLocked] while one runs.
+	Hold Op = "hold"
+)
+
+// Request is what a caller sends.
+type Request struct {
+	Op Op `json:"op"`
+	// SudoUser is who ran sudo. It is believed of root alone, and only for the log.
+	SudoUser string `json:"sudoUser,omitempty"`
+}
+
+// Response is what the agent answers.
+type Response struct {
+	Code    scenario.Code `json:"code,omitempty"`
+	Message string        `json:"message,omitempty"`
+
+	Status *Status `json:"status,omitempty"`
+}
+
+// Errors of [Dial] and [Conn.Do].
+var (
+	ErrNotRunning = errors.New("the agent is not running")
+	ErrNoAnswer   = errors.New("the agent does not answer")
+)
+
+// Conn is a connection to the agent, for one goroutine at a time.
+type Conn struct {
+	socket net.Conn
+	lines  *bufio.Scanner
+}
+
+// Dial connects to the agent's socket.
+func Dial(ctx context.Context, path string) (*Conn, error) {
+	socket, err := new(net.Dialer).DialContext(ctx, "unix", path)
+	if errors.Is(err, syscall.ENOENT) || errors.Is(err, syscall.ECONNREFUSED) {
+		return nil, fmt.Errorf("%w: nothing listens on %s", ErrNotRunning, path)
+	} else if err != nil {
+		return nil, err
+	}
+	c := &Conn{socket: socket, lines: bufio.NewScanner(socket)}
+	c.lines.Buffer(nil, MaxLine)
+	return c, nil
+}
+
+// Close lets go of whatever the connection holds.
+func (c *Conn) Close() { c.socket.Close() }
+
+// Do sends a request. A refusal is a [*scenario.Error]. After any other error the connection is of no use.
+func (c *Conn) Do(ctx context.Context, request Request) (Response, error) {
+	request.SudoUser = os.Getenv("SUDO_USER")
+	defer c.boundBy(ctx)()
+	if err := json.NewEncoder(c.socket).Encode(request); err != nil {
+		return Response{}, fmt.Errorf("%w: %w", ErrNoAnswer, err)
+	}
+	return c.Next(ctx)
+}
+
+// Next waits for one more response.
+func (c *Conn) Next(ctx context.Context) (response Response, err error) {
+	defer c.boundBy(ctx)()
+	if !c.lines.Scan() {
+		return response, fmt.Errorf("%w: %w", ErrNoAnswer, cmp.Or(ctx.Err(), c.lines.Err(), io.EOF))
+	}
+	if err = json.Unmarshal(c.lines.Bytes(), &response); err == nil && response.Code != 0 {
+		err = &scenario.Error{Code: response.Code, Message: response.Message}
+	}
+	return response, err
+}
+
+func (c *Conn) boundBy(ctx context.Context) (stop func() bool) {
+	return context.AfterFunc(ctx, func() { _ = c.socket.SetDeadline(time.Now()) })
+}
+
+// Ask makes one request on a connection of its own, and waits for at most patience.
+func Ask(ctx context.Context, path string, request Request, patience time.Duration) (Response, error) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	c, err := Dial(ctx, path)
+	if err != nil {
+		return Response{}, err
+	}
+	defer c.Close()
+	return c.Do(ctx, request)
+}

@@ -1,0 +1,53 @@
+package session
+
+import (
+	"sync"
+
+	"apdugate/scenario"
+)
+
+var errHeld = scenario.Errorf(scenario.CodeBusy, "the gateway is about to restart for an update; try again shortly")
+
+// Hold keeps sessions from starting until release is called. It fails with
+// [scenario.CodeLocked] while one is running or starting.
+func (e *Engine) Hold() (release func(), err error) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.sessions > 0 {
+		return nil, scenario.Errorf(scenario.CodeLocked, "a card session is running")
+	}
+	e.holds++
+	return sync.OnceFunc(func() {
+		e.mu.Lock()
+		defer e.mu.Unlock()
+		e.holds--
+	}), nil
+}
+
+func (e *Engine) countSession() error {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.holds > 0 {
+		return errHeld
+	}
+	e.sessions++
+	return nil
+}
+
+func (e *Engine) uncountSession() {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.sessions--
+}
+
+// Stalled names a card whose goroutine has overrun every deadline, or returns nil.
+func (e *Engine) Stalled() error {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	for reader, c := range e.cards {
+		if err := c.pulse.Check("the card in " + reader); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,74 @@
+package agent
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"net/http"
+
+	"apdugate/agent/api"
+	"apdugate/agent/config"
+	"apdugate/agent/internal/link"
+	"apdugate/agent/internal/updates"
+	"apdugate/scenario/certs"
+)
+
+func updateSettings(cfg *config.Config) (updates.Settings, error) {
+	keys, err := cfg.Update.ReadKeys()
+	return updates.Settings{Keys: keys, Timing: cfg.Update.Timing(), Client: &http.Client{Transport: downloadTransport(cfg.MQTT.CA)}}, err
+}
+
+// downloadTransport names the broker's CA, which vouches for a download's server beside the system's roots.
+type downloadTransport string
+
+// RoundTrip loads the roots only now, since they take more memory than an idle gateway.
+func (ca downloadTransport) RoundTrip(request *http.Request) (*http.Response, error) {
+	roots, err := x509.SystemCertPool()
+	if err != nil {
+		roots = x509.NewCertPool()
+	}
+	own, _ := certs.ReadFiles(string(ca)) // there may be none
+	for _, cert := range own {
+		roots.AddCert(cert)
+	}
+	return (&http.Transport{
+		Proxy: http.ProxyFromEnvironment, DisableKeepAlives: true, DisableCompression: true,
+		TLSClientConfig: &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12},
+	}).RoundTrip(request)
+}
+
+// followUpdates subscribes on a new connection. A broker that refuses costs us updates, and nothing else.
+func (a *Agent) followUpdates(ctx context.Context, conn *link.Conn) {
+	a.publishUpdateState()
+	err := conn.Subscribe(ctx, a.device.UpdateDesired(), func(m link.Message) {
+		a.updateAsked.Store(true)
+		a.updates.Desire(m.Payload)
+	})
+	if err != nil && ctx.Err() == nil && conn.Err() == nil {
+		a.log.Warn("updates over MQTT are off", "error", err)
+	}
+}
+
+// onUpdateState publishes a change, and any answer to update/desired.
+func (a *Agent) onUpdateState(state api.UpdateState) {
+	old := a.updateState.Swap(&state)
+	if asked := a.updateAsked.Swap(false); old != nil && *old == state && !asked {
+		return
+	}
+	a.publishUpdateState()
+	switch {
+	case state.Phase == api.UpdateIdle, old != nil && old.Phase == state.Phase && old.Sequence == state.Sequence && old.Reason == state.Reason:
+	case state.Reason != "":
+		a.log.Warn("update", "state", state.Phase, "version", state.Version, "reason", state.Reason)
+	default:
+		a.log.Info("update", "state", state.Phase, "version", state.Version)
+	}
+}
+
+func (a *Agent) publishUpdateState() {
+	a.updateOrder.Lock()
+	defer a.updateOrder.Unlock()
+	if state := a.updateState.Load(); state != nil {
+		a.outbox.Add(link.Message{Topic: a.device.UpdateState(), Payload: encode(*state), Retained: true})
+	}
+}

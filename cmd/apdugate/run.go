@@ -9,6 +9,7 @@ import (
 	"apdugate/drivers"
 	"apdugate/drivers/pcsc"
 	"apdugate/drivers/pn532"
+	"apdugate/firmware"
 )
 
 type runCommand struct{}
@@ -22,7 +23,7 @@ Example:
 }
 
 func (runCommand) Run(ctx context.Context, p *program) error {
-	return cli.RunGateway(ctx, p.Config, makeDrivers)
+	return cli.RunGateway(ctx, p.Config, makeDrivers, &firmware.System)
 }
 
 func makeDrivers(readers []config.Reader) ([]drivers.Driver, error) {

@@ -98,7 +98,7 @@ func withHint(err error) error {
 		return cli.Hint(err, "check the gateway's name, and that --client is the name the broker knows you by")
 	case errors.Is(err, scenario.CodeNotAdmitted):
 		return cli.Hint(err, "the gateway needs an [[access]] block for this client; --mandant and --workplace choose among several")
-	case errors.Is(err, scenario.CodePACE):
+	case errors.Is(err, scenario.CodePACE) && !errors.Is(err, client.ErrInDoubt):
 		return cli.Hint(err, "--can takes the six digits at the top right of the card")
 	case errors.Is(err, scenario.CodeUnknownCA):
 		return cli.Hint(err, "the gateway's trust.anchors must hold the CA of --signer-cert")

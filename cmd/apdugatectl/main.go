@@ -11,8 +11,13 @@ type program struct {
 	Sign    signCommand        `cmd:"" help:"Turn a script into a signed scenario."`
 	Inspect inspectCommand     `cmd:"" help:"Explain and verify a scenario, an envelope or a ResultList."`
 	PKI     pkiCommand         `cmd:"" name:"pki" help:"Make certificates for development, and answer OCSP for them."`
+	Fleet   fleetCommand       `cmd:"" help:"Look after many gateways."`
+	Release releaseCommand     `cmd:"" help:"Make release keys, and sign updates."`
 	Sim     simCommand         `cmd:"" help:"Simulate a card or a gateway."`
 	Version cli.VersionCommand `cmd:"" help:"Print the version."`
+
+	Completion cli.CompletionCommand `cmd:"" help:"Print a script for shell completion."`
+	Manual     cli.ManualCommand     `cmd:"" hidden:""`
 }
 
 func main() {

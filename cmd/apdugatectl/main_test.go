@@ -13,6 +13,7 @@ import (
 
 	"apdugate/agent/sandbox"
 	"apdugate/cmd/internal/clitest"
+	"apdugate/firmware"
 )
 
 func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"apdugatectl": main}) }
@@ -20,6 +21,8 @@ func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"apdugatectl"
 // A script that has a file named "sandbox" gets a running gateway.
 func TestScripts(t *testing.T) {
 	clitest.Run(t, func(env *testscript.Env) error {
+		self, _ := os.Executable() // it stands in for a release's program
+		env.Vars = append(env.Vars, "SELF="+self, "ARCHITECTURE="+string(firmware.OwnArchitecture()))
 		if _, err := os.Stat(filepath.Join(env.WorkDir, "sandbox")); os.IsNotExist(err) {
 			return nil
 		}

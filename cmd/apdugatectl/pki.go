@@ -20,7 +20,7 @@ import (
 type pkiCommand struct {
 	Dir pkiFolder `default:"pki" env:"APDUGATE_PKI" placeholder:"DIR" help:"The PKI's folder (default pki)."`
 
-	Init   pkiInit   `cmd:"" help:"Make two CAs, a signer, and certificates for a broker, a gateway and a client."`
+	Init   pkiInit   `cmd:"" help:"Make two CAs, a signer, and certificates for a broker, a gateway and two clients."`
 	Signer pkiSigner `cmd:"" help:"Issue a scenario signer's certificate."`
 	Device pkiClient `cmd:"" help:"Issue a gateway's TLS certificate."`
 	Client pkiClient `cmd:"" help:"Issue a client's TLS certificate."`
@@ -42,7 +42,7 @@ Example:
 type pkiInit struct {
 	Host    []string `default:"localhost,127.0.0.1" help:"The broker's host names and addresses."`
 	Device  []string `default:"gw-01" placeholder:"NAME" help:"The gateways (default gw-01)."`
-	Client  []string `default:"practice" placeholder:"NAME" help:"The clients (default practice)."`
+	Client  []string `default:"practice,operator" placeholder:"NAME" help:"The clients (default practice and operator)."`
 	OCSPURL string   `name:"ocsp-url" default:"http://127.0.0.1:8880" help:"Where gateways will find \"pki ocsp\"."`
 }
 

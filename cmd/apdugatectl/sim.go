@@ -113,5 +113,5 @@ func (c *simGateway) Run(ctx context.Context) error {
 			list = append(list, reader)
 		}
 		return list, nil
-	})
+	}, nil)
 }

@@ -2,19 +2,25 @@ package cli
 
 import (
 	"context"
+	"log/slog"
 	"os"
 	"os/signal"
 	"sync"
 	"syscall"
+	"time"
+
+	"github.com/coreos/go-systemd/v22/daemon"
 
 	"apdugate/agent"
 	"apdugate/agent/config"
 	"apdugate/drivers"
+	"apdugate/firmware"
 )
 
 // RunGateway runs an agent from a configuration file until ctx ends, and reloads
 // the file on SIGHUP. makeDrivers turns the [[reader]] blocks into drivers.
-func RunGateway(ctx context.Context, path string, makeDrivers func([]config.Reader) ([]drivers.Driver, error)) error {
+// updates may be nil.
+func RunGateway(ctx context.Context, path string, makeDrivers func([]config.Reader) ([]drivers.Driver, error), updates *firmware.Home) error {
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
 	defer signal.Stop(hangups)
@@ -23,28 +29,65 @@ func RunGateway(ctx context.Context, path string, makeDrivers func([]config.Read
 	if err != nil {
 		return Usage(err)
 	}
-	options := agent.Options{Logger: Logger(os.Stderr), Version: Version()}
+	s := &service{path: path, log: Logger(os.Stderr)}
+	options := agent.Options{Logger: s.log, Version: Version(), Reload: s.reload, Updates: updates, Ready: func() { notify(daemon.SdNotifyReady) }}
 	if options.Drivers, err = makeDrivers(cfg.Readers); err != nil {
 		return Usage(err)
 	}
-	gateway, err := agent.New(cfg, options)
-	if err != nil {
+	if s.agent, err = agent.New(cfg, options); err != nil {
 		return Usagef("%s: %w", path, err)
 	}
 	var running sync.WaitGroup
 	defer running.Wait()
-	running.Go(func() { gateway.Run(ctx) })
+	running.Go(func() { s.agent.Run(ctx) })
+	if limit, _ := daemon.SdWatchdogEnabled(false); limit > 0 {
+		go FeedWatchdog(ctx, limit/3, s.agent.Stalled, func() { notify(daemon.SdNotifyWatchdog) }, s.log)
+	}
 	for {
 		select {
 		case <-ctx.Done():
+			notify(daemon.SdNotifyStopping)
 			return nil
 		case <-hangups:
-			if cfg, err = config.Load(path); err == nil {
-				err = gateway.Reload(cfg)
-			}
-			if err != nil {
-				options.Logger.Error("the configuration was not reloaded; the old one stays in force", "error", err)
-			}
+			_ = s.reload() // it is in the log
+		}
+	}
+}
+
+type service struct {
+	path      string
+	log       *slog.Logger
+	agent     *agent.Agent
+	reloading sync.Mutex
+}
+
+func (s *service) reload() error {
+	s.reloading.Lock()
+	defer s.reloading.Unlock()
+	cfg, err := config.Load(s.path)
+	if err == nil {
+		err = s.agent.Reload(cfg)
+	}
+	if err != nil {
+		s.log.Error("the configuration was not reloaded; the old one stays in force", "error", err)
+	}
+	return err
+}
+
+// notify does nothing outside systemd. If it fails under systemd, a timeout there says so.
+func notify(state string) { _, _ = daemon.SdNotify(false, state) }
+
+// FeedWatchdog calls feed at each interval in which stalled returns nil.
+func FeedWatchdog(ctx context.Context, every time.Duration, stalled func() error, feed func(), log *slog.Logger) {
+	for ctx.Err() == nil {
+		if err := stalled(); err != nil {
+			log.Error("leaving the watchdog to restart the agent", "error", err)
+		} else {
+			feed()
+		}
+		select {
+		case <-time.After(every):
+		case <-ctx.Done():
 		}
 	}
 }

@@ -3,10 +3,20 @@ package cli
 import (
 	"runtime"
 	"runtime/debug"
+	"strconv"
+	"time"
 )
 
-// version is set by the linker in a release.
-var version string
+// version and date, in Unix time, are set by the linker in a release.
+var version, date string
+
+// Date returns when a release's source was committed. It is zero for other builds.
+func Date() time.Time {
+	if seconds, err := strconv.ParseInt(date, 10, 64); err == nil {
+		return time.Unix(seconds, 0).UTC()
+	}
+	return time.Time{}
+}
 
 // Version returns the release, or what Go noted about the checkout.
 func Version() string {

@@ -1,0 +1,44 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"strings"
+	"syscall"
+
+	"apdugate/firmware"
+)
+
+// packaged is where dpkg puts the program. Only that copy hands over, so a slot never does.
+const packaged = "/usr/bin/apdugate"
+
+// handOver replaces this process with the version that updates have installed,
+// if there is one. Whatever changes versions runs from one that has proved itself.
+//
+// It goes by the first word alone, since a newer version has commands that this one cannot parse.
+func handOver() {
+	if self, _ := os.Executable(); self != packaged {
+		return
+	}
+	command := firstWord(os.Args[1:])
+	if command == "adopt-package" {
+		return
+	}
+	slot, err := firmware.System.Store().Choose(command == "update")
+	if err != nil {
+		fmt.Fprintf(os.Stderr, "apdugate: %v\n", err)
+	}
+	if slot != "" {
+		err = syscall.Exec(firmware.System.Path(slot), os.Args, os.Environ()) //nolint:gosec // root's own file, whose hash was just checked
+		fmt.Fprintf(os.Stderr, "apdugate: the updated version does not start, so the package's runs: %v\n", err)
+	}
+}
+
+func firstWord(args []string) string {
+	for i, arg := range args {
+		if !strings.HasPrefix(arg, "-") && (i == 0 || args[i-1] != "--config") {
+			return arg
+		}
+	}
+	return ""
+}

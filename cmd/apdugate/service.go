@@ -1,0 +1,116 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os/exec"
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+
+	"apdugate/agent/control"
+	"apdugate/firmware"
+	"apdugate/scenario"
+)
+
+const (
+	gatewayUnit = "apdugate.service"
+	updaterUnit = "apdugate-update.service"
+
+	// askPatience bounds a question to the agent, which answers at once if it is well.
+	askPatience = 5 * time.Second
+	// systemdPatience is above the unit's time to stop and to start.
+	systemdPatience = 3 * time.Minute
+)
+
+func systemctl(ctx context.Context, args ...string) (string, error) {
+	ctx, cancel := context.WithTimeout(ctx, systemdPatience)
+	defer cancel()
+	output, err := exec.CommandContext(ctx, "systemctl", args...).CombinedOutput() //nolint:gosec // the arguments are our constants
+	if err != nil {
+		return "", fmt.Errorf("systemctl %s: %w: %s", args[0], err, strings.TrimSpace(string(output)))
+	}
+	return string(output), nil
+}
+
+// service is the gateway as the updater sees it, through systemd and the control socket.
+type service struct {
+	socket string
+	// restarts is systemd's count at the first look after Restart, or nil before that.
+	restarts *int
+}
+
+func (s *service) Hold(ctx context.Context) (release func(), err error) {
+	ctx, cancel := context.WithTimeout(ctx, askPatience)
+	defer cancel()
+	conn, err := control.Dial(ctx, s.socket)
+	if err != nil {
+		if errors.Is(err, control.ErrNotRunning) {
+			return func() {}, nil
+		}
+		return nil, err
+	}
+	// An agent that hangs serves no session either.
+	if _, err = conn.Do(ctx, control.Request{Op: control.Hold}); errors.Is(err, scenario.CodeLocked) {
+		conn.Close()
+		return nil, firmware.ErrBusy
+	}
+	return conn.Close, nil
+}
+
+func (s *service) Restart(ctx context.Context) {
+	_, _ = systemctl(ctx, "restart", gatewayUnit) // Health finds the cause of a failure
+	s.restarts = nil
+}
+
+// slotNumbers end a PC/SC reader's name, and depend on the order in which readers were found.
+var slotNumbers = regexp.MustCompile(` [0-9A-F]{2} [0-9A-F]{2}$`)
+
+func (s *service) Health(ctx context.Context) firmware.Health {
+	health := firmware.Health{Failure: s.failure(ctx)}
+	if response, err := control.Ask(ctx, s.socket, control.Request{Op: control.GetStatus}, askPatience); err == nil && response.Status != nil {
+		status := response.Status
+		health.Run, health.Version, health.Broker = status.BootID, status.Version, status.Broker.Connected
+		for _, reader := range status.Readers {
+			health.Readers = append(health.Readers, slotNumbers.ReplaceAllString(reader.Name, ""))
+		}
+	}
+	return health
+}
+
+// failure asks systemd, since OnFailure= fires at other times from one of its versions to the next.
+func (s *service) failure(ctx context.Context) string {
+	output, err := systemctl(ctx, "show", "--property=Result,NRestarts,ExecMainStatus", gatewayUnit)
+	if err != nil {
+		return ""
+	}
+	property := func(name string) string {
+		_, rest, _ := strings.Cut("\n"+output, "\n"+name+"=")
+		value, _, _ := strings.Cut(rest, "\n")
+		return value
+	}
+	restarts, _ := strconv.Atoi(property("NRestarts"))
+	before := cmp.Or(s.restarts, &restarts)
+	s.restarts = &restarts
+	switch property("Result") {
+	case "exit-code":
+		return "it exited with status " + property("ExecMainStatus")
+	case "signal", "core-dump":
+		return "it was killed by signal " + property("ExecMainStatus")
+	case "oom-kill":
+		return "it ran out of memory"
+	case "watchdog":
+		return "it hung, and the watchdog ended it"
+	case "timeout":
+		return "it hung before it was ready"
+	case "protocol":
+		return "it exited before it was ready"
+	}
+	if restarts > *before {
+		return "it stopped, and systemd had to start it again"
+	}
+	return ""
+}

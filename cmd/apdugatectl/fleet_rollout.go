@@ -1,0 +1,117 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"apdugate/agent/api"
+	"apdugate/cmd/apdugatectl/internal/fleet"
+	"apdugate/cmd/internal/cli"
+	"apdugate/firmware"
+	"apdugate/scenario/text"
+)
+
+type fleetRollout struct {
+	Release     string        `arg:"" help:"A release.json, or its folder."`
+	URL         string        `required:"" help:"Where gateways find the release's folder."`
+	Only        []api.Device  `placeholder:"NAME" help:"The gateways. The default is all that the broker knows."`
+	Canary      []api.Device  `placeholder:"NAME" help:"The gateways that go first. The default is the first one online."`
+	Wave        int           `default:"10" help:"How many gateways update at once."`
+	MaxFailures int           `default:"0" help:"How many may fail before it halts. A canary never may."`
+	WaveTimeout time.Duration `default:"30m" help:"How long a wave may take."`
+	JSON        bool          `help:"Print the result as JSON."`
+	Broker      brokerFlags   `embed:"" group:"Broker"`
+}
+
+func (*fleetRollout) Help() string {
+	return `Run it again to go on after a halt or an interrupt. Gateways that are offline are told last, and update when they are back.
+
+Example:
+
+    apdugatectl fleet rollout dist --url https://files.example/1.2.0`
+}
+
+func (c *fleetRollout) check() error {
+	for _, device := range slices.Concat(c.Only, c.Canary) {
+		if err := api.CheckName(string(device)); err != nil {
+			return err
+		}
+	}
+	if c.Wave < 1 || c.MaxFailures < 0 || c.WaveTimeout <= 0 {
+		return errors.New("--wave and --wave-timeout must be above zero, and --max-failures not below")
+	}
+	return firmware.CheckURL(c.URL)
+}
+
+func (c *fleetRollout) Run(ctx context.Context) error {
+	release, _, err := cli.ReadRelease(c.Release)
+	if err != nil {
+		return err
+	}
+	manifest, err := release.Unverified() // each gateway checks it against its own keys
+	if err = cmp.Or(err, cli.Usage(c.check())); err != nil {
+		return err
+	}
+	connection, view, err := viewFleet(ctx, &c.Broker)
+	if err != nil {
+		return err
+	}
+	defer connection.Close()
+	rollout := fleet.Rollout{
+		View: view, Sequence: manifest.Sequence, Devices: c.Only, Canaries: c.Canary, WaveSize: c.Wave, MaxFailures: c.MaxFailures, WaveTimeout: c.WaveTimeout,
+		Desire: func(ctx context.Context, device api.Device, wanted bool) error {
+			if !wanted {
+				return connection.Desire(ctx, device, nil)
+			}
+			return connection.Desire(ctx, device, &api.Desired{URL: c.URL, Release: release})
+		},
+		OnWave: func(name string, devices []api.Device) { c.tell(name + ": " + join(devices)) },
+		OnProgress: func(device api.Device, state api.UpdateState) {
+			c.tell(fmt.Sprintf("  %s: %s", device, cli.DescribeUpdate(state)))
+		},
+	}
+	if len(c.Only) == 0 {
+		rollout.Devices = view.Devices()
+	}
+	result, err := rollout.Run(ctx)
+	switch {
+	case errors.Is(err, fleet.ErrHalted):
+		err = cli.Hint(err, "mend the cause and run it again; --max-failures and --canary get past a gateway that is at fault itself")
+	case ctx.Err() != nil:
+		err = cli.Hint(errors.New("interrupted; the gateways that were told go on"), "run it again to resume")
+	case err == nil && len(result.Failed) > 0:
+		err = fmt.Errorf("%d failed", len(result.Failed))
+	}
+	if c.JSON {
+		return cmp.Or(cli.PrintJSON(result), err)
+	}
+	printResult(result)
+	return err
+}
+
+func (c *fleetRollout) tell(line string) {
+	if line = text.Printable(line); c.JSON {
+		fmt.Fprintln(os.Stderr, line)
+	} else {
+		fmt.Println(time.Now().Format(time.TimeOnly), cli.Wrap(line, len(time.TimeOnly)+1))
+	}
+}
+
+func printResult(result fleet.Result) {
+	var table cli.Table
+	table.Row("installed", fmt.Sprint(len(result.Installed)))
+	for i, devices := range [][]api.Device{result.Failed, result.Later, result.Untouched} {
+		if len(devices) > 0 {
+			table.Row([]string{"failed", "when online", "untouched"}[i], fmt.Sprintf("%d: %s", len(devices), join(devices)))
+		}
+	}
+	table.Print()
+}
+
+func join(devices []api.Device) string { return strings.Trim(fmt.Sprint(devices), "[]") }

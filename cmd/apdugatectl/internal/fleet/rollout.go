@@ -1,0 +1,184 @@
+package fleet
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"apdugate/agent/api"
+)
+
+const lookEvery = 200 * time.Millisecond
+
+// Rollout is the plan for one release.
+type Rollout struct {
+	View *View
+	// Desire sets a gateway's desired release, or takes it back.
+	Desire   func(ctx context.Context, device api.Device, wanted bool) error
+	Sequence uint64
+
+	Devices []api.Device
+	// Canaries go first, and none may fail. The default is the first gateway that is online.
+	Canaries    []api.Device
+	WaveSize    int
+	MaxFailures int
+	// WaveTimeout bounds one wave. A gateway that has not finished by then has failed.
+	WaveTimeout time.Duration
+
+	// OnWave and OnProgress tell how it goes.
+	OnWave     func(name string, devices []api.Device)
+	OnProgress func(api.Device, api.UpdateState)
+}
+
+// Result sorts the gateways by how far they came.
+type Result struct {
+	Installed []api.Device `json:"installed"`
+	Failed    []api.Device `json:"failed"`
+	// Later are offline, and will update when they are back.
+	Later []api.Device `json:"later"`
+	// Untouched were left as they are, because the rollout halted.
+	Untouched []api.Device `json:"untouched"`
+}
+
+// ErrHalted is wrapped when a rollout stops of its own accord.
+var ErrHalted = errors.New("the rollout has halted")
+
+// Run goes through the canaries, the waves, and last of all the gateways that are offline.
+func (r *Rollout) Run(ctx context.Context) (Result, error) {
+	result := Result{Installed: []api.Device{}, Failed: []api.Device{}, Later: []api.Device{}, Untouched: []api.Device{}}
+	for _, device := range slices.Compact(slices.Sorted(slices.Values(slices.Concat(r.Devices, r.Canaries)))) {
+		state := r.View.Gateway(device).Update
+		switch earlier := state.Sequence == r.Sequence; { // in an earlier run
+		case earlier && state.Phase == api.UpdateInstalled:
+			result.Installed = append(result.Installed, device)
+		case earlier && state.Phase == api.UpdateRolledBack:
+			result.Failed = append(result.Failed, device)
+			r.OnProgress(device, state)
+		default:
+			result.Untouched = append(result.Untouched, device)
+		}
+	}
+	if err := r.runCanaries(ctx, &result); err != nil {
+		return result, err
+	}
+	for number := 1; ; number++ {
+		if len(result.Failed) > r.MaxFailures {
+			return result, fmt.Errorf("%w: %d failed, and %d may", ErrHalted, len(result.Failed), r.MaxFailures)
+		}
+		wave := r.online(result.Untouched, r.WaveSize)
+		if len(wave) == 0 {
+			break
+		}
+		if err := r.runWave(ctx, fmt.Sprint("wave ", number), wave, &result); err != nil {
+			return result, err
+		}
+	}
+	for ; len(result.Untouched) > 0; result.Untouched = result.Untouched[1:] {
+		if err := r.Desire(ctx, result.Untouched[0], true); err != nil {
+			return result, err
+		}
+		result.Later = append(result.Later, result.Untouched[0])
+	}
+	return result, nil
+}
+
+func (r *Rollout) online(devices []api.Device, most int) (found []api.Device) {
+	for _, device := range devices {
+		if len(found) < most && r.View.Gateway(device).Online {
+			found = append(found, device)
+		}
+	}
+	return found
+}
+
+// runCanaries returns nil only once the release has passed on some gateway.
+func (r *Rollout) runCanaries(ctx context.Context, result *Result) error {
+	canaries := slices.Clone(r.Canaries)
+	switch {
+	case len(canaries) > 0:
+	case len(result.Installed) > 0:
+		return nil
+	case len(result.Failed) > 0:
+		canaries = result.Failed[:1:1]
+	default:
+		if canaries = r.online(result.Untouched, 1); len(canaries) == 0 {
+			return fmt.Errorf("%w: no gateway is online to be the canary", ErrHalted)
+		}
+	}
+	wave := slices.DeleteFunc(slices.Clone(result.Untouched), func(d api.Device) bool { return !slices.Contains(canaries, d) })
+	if len(r.online(wave, len(wave))) < len(wave) {
+		return fmt.Errorf("%w: a canary is offline", ErrHalted)
+	}
+	if len(wave) > 0 {
+		if err := r.runWave(ctx, "canary", wave, result); err != nil {
+			return err
+		}
+	}
+	for _, canary := range canaries {
+		if slices.Contains(result.Failed, canary) {
+			return fmt.Errorf("%w: the canary %s failed", ErrHalted, canary)
+		}
+	}
+	return nil
+}
+
+func (r *Rollout) runWave(ctx context.Context, name string, wave []api.Device, result *Result) error {
+	r.OnWave(name, wave)
+	seen := map[api.Device]api.UpdateState{}
+	for _, device := range wave {
+		r.View.forgetUpdate(device)
+		if err := r.Desire(ctx, device, true); err != nil {
+			return err
+		}
+		result.Untouched = slices.DeleteFunc(result.Untouched, func(d api.Device) bool { return d == device })
+	}
+	for began := time.Now(); len(wave) > 0; {
+		if err := pause(ctx, lookEvery); err != nil {
+			return err
+		}
+		var unfinished []api.Device
+		for _, device := range wave {
+			state := r.stateOf(device, time.Since(began))
+			if state != seen[device] {
+				seen[device] = state
+				r.OnProgress(device, state)
+			}
+			switch state.Phase {
+			case api.UpdateInstalled:
+				result.Installed = append(result.Installed, device)
+			case api.UpdateRolledBack, api.UpdateRefused, api.UpdateFailed:
+				result.Failed = append(result.Failed, device)
+				// Left in place, the wish would be tried again with nobody watching.
+				if err := r.withdraw(ctx, device, state); err != nil {
+					return err
+				}
+			default:
+				unfinished = append(unfinished, device)
+			}
+		}
+		wave = unfinished
+	}
+	return nil
+}
+
+func (r *Rollout) withdraw(ctx context.Context, device api.Device, state api.UpdateState) error {
+	if state.Phase == api.UpdateRolledBack { // which is never tried again
+		return nil
+	}
+	return r.Desire(ctx, device, false)
+}
+
+// stateOf returns what a gateway says of this release, and zero until it says anything.
+func (r *Rollout) stateOf(device api.Device, waited time.Duration) api.UpdateState {
+	state := r.View.Gateway(device).Update
+	if state.Sequence != r.Sequence && (state.Phase != api.UpdateRefused || state.Sequence != 0) { // it may not have been able to read the number
+		state = api.UpdateState{}
+	}
+	finished := []api.UpdatePhase{api.UpdateInstalled, api.UpdateRolledBack, api.UpdateRefused, api.UpdateFailed}
+	if waited > r.WaveTimeout && !slices.Contains(finished, state.Phase) {
+		state.Phase, state.Reason = api.UpdateFailed, fmt.Sprintf("it did not finish within %v", r.WaveTimeout)
+	}
+	return state
+}

@@ -1,0 +1,56 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+)
+
+// File is one to write. Its mode holds whatever the umask is.
+type File struct {
+	Path    string
+	Mode    fs.FileMode
+	Content []byte
+}
+
+func (f File) fill(file *os.File) error {
+	_, err := file.Write(f.Content)
+	if err = errors.Join(err, file.Chmod(f.Mode), file.Sync(), file.Close()); err != nil {
+		os.Remove(file.Name())
+	}
+	return err
+}
+
+// CreateFiles writes all of the files or none, and overwrites nothing.
+func CreateFiles(files ...File) error {
+	for i, f := range files {
+		file, err := os.OpenFile(f.Path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+		if err == nil {
+			err = f.fill(file)
+		} else if errors.Is(err, fs.ErrExist) {
+			err = fmt.Errorf("%s exists, and is left as it is", f.Path)
+		}
+		if err != nil {
+			for _, made := range files[:i] {
+				os.Remove(made.Path)
+			}
+			return err
+		}
+	}
+	return nil
+}
+
+// ReplaceFile puts a file in place in one step.
+func ReplaceFile(f File) error {
+	file, err := os.CreateTemp(filepath.Dir(f.Path), "."+filepath.Base(f.Path)+"-")
+	if err != nil {
+		return err
+	}
+	defer os.Remove(file.Name())
+	if err := f.fill(file); err != nil {
+		return err
+	}
+	return os.Rename(file.Name(), f.Path)
+}

@@ -21,6 +21,9 @@ import (
 // binariesVariable names the folder of the built programs, and tells a process that it is inside the namespaces.
 const binariesVariable = "APDUGATE_E2E_BINARIES"
 
+// realRootVariable is set where the namespaces were made by root, and not with a user namespace.
+const realRootVariable = "APDUGATE_E2E_ROOT"
+
 func TestMain(m *testing.M) {
 	var err error
 	if os.Getenv(binariesVariable) == "" {
@@ -57,7 +60,9 @@ func buildAndEnterNamespaces() error {
 	inner := passThrough("/proc/self/exe", os.Args[1:]...)
 	inner.Env = append(os.Environ(), binariesVariable+"="+binaries, "PATH="+binaries+":"+os.Getenv("PATH")+":/usr/sbin:/sbin")
 	inner.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWNET | syscall.CLONE_NEWNS, Pdeathsig: syscall.SIGKILL}
-	if os.Getuid() != 0 {
+	if os.Getuid() == 0 {
+		inner.Env = append(inner.Env, realRootVariable+"=1")
+	} else {
 		inner.SysProcAttr.Cloneflags |= syscall.CLONE_NEWUSER
 		inner.SysProcAttr.UidMappings = []syscall.SysProcIDMap{{HostID: os.Getuid(), Size: 1}}
 		inner.SysProcAttr.GidMappings = []syscall.SysProcIDMap{{HostID: os.Getgid(), Size: 1}}

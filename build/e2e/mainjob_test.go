@@ -47,10 +47,11 @@ func (s *site) startOpensslResponder(port int, ca, responder, flags string) *pro
 	return p
 }
 
-// TestMainJob uses none of our code to sign, to answer OCSP or to publish.
-func TestMainJob(t *testing.T) {
+func TestMainJob(t *testing.T) { mainJob(t, newSite(t)) }
+
+// mainJob uses none of our code to sign, to answer OCSP or to publish.
+func mainJob(t *testing.T, s *site) {
 	card := sim.Record(must(sim.LoadEGK(shared.Read(t, "card/egk-g21-tu-files.json"))))
-	s := newSite(t)
 	s.run(opensslPKI + "ca root P-256 root; signer producer P-256 root 8881; signer dismissed P-256 root 8881; revoke dismissed root")
 	s.startOpensslResponder(8881, "root", "root", "")
 	s.startBroker()

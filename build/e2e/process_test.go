@@ -59,7 +59,7 @@ func launch(t *testing.T, dir, name string, args ...string) *process {
 	t.Cleanup(func() {
 		p.stop(syscall.SIGKILL)
 		if log := p.log(); t.Failed() {
-			t.Logf("%s said:\n%s", name, log[max(len(log)-4000, 0):])
+			t.Logf("%s said:\n%s", name, log[max(len(log)-2500, 0):])
 		}
 	})
 	return p
@@ -104,7 +104,7 @@ func (p *process) await(parts ...string) string {
 
 // try runs a shell command to its end, and returns all that it printed.
 func try(t *testing.T, dir, script string) (string, error) {
-	ctx, cancel := context.WithTimeout(t.Context(), 2*patience)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(t.Context()), 2*patience) // clean-ups use it too
 	defer cancel()
 	cmd := exec.CommandContext(ctx, "bash", "-euo", "pipefail", "-c", script)
 	cmd.Dir, cmd.WaitDelay = dir, time.Second

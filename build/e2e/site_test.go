@@ -54,10 +54,12 @@ var (
 type site struct {
 	t   *testing.T
 	dir string
+	// program is the command that runs apdugate.
+	program string
 }
 
 func newSite(t *testing.T) *site {
-	s := &site{t, t.TempDir()}
+	s := &site{t, t.TempDir(), "apdugate"}
 	s.run("apdugatectl pki init --client practice,pharmacy")
 	return s
 }
@@ -101,7 +103,7 @@ func (s *site) configure(edits ...string) {
 func (s *site) startGateway(edits ...string) *process {
 	s.t.Helper()
 	s.configure(edits...)
-	gateway := s.launch("apdugate run --config gateway.toml")
+	gateway := s.launch(s.program + " run --config gateway.toml")
 	s.awaitCards(1)
 	return gateway
 }

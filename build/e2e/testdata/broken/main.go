@@ -1,0 +1,24 @@
+// Broken is a release that fails in the way that the linker has put into fault.
+package main
+
+import (
+	"os"
+	"syscall"
+	"time"
+
+	"github.com/coreos/go-systemd/v22/daemon"
+)
+
+var fault string
+
+func main() {
+	switch fault {
+	case "crash":
+		panic("broken on purpose")
+	case "hang-when-ready":
+		_, _ = daemon.SdNotify(false, daemon.SdNotifyReady)
+	case "no-broker": // the real thing, with a configuration that leads nowhere
+		panic(syscall.Exec("/mnt/real", []string{"apdugate", "run", "--config", "/etc/apdugate/nowhere.toml"}, os.Environ()))
+	}
+	time.Sleep(time.Hour)
+}

@@ -24,6 +24,7 @@ import (
 	"apdugate/agent/api"
 	"apdugate/agent/config"
 	"apdugate/agent/internal/link"
+	"apdugate/agent/internal/logbook"
 	"apdugate/agent/internal/repeats"
 	"apdugate/agent/internal/session"
 	"apdugate/agent/internal/updates"
@@ -51,6 +52,8 @@ type Options struct {
 	Ready func()
 	// Updates, if set, has the agent follow update/desired.
 	Updates *firmware.Home
+	// Lights is optional.
+	Lights Lights
 }
 
 // Agent is one gateway.
@@ -78,24 +81,39 @@ type Agent struct {
 	updateState atomic.Pointer[api.UpdateState]
 	updateAsked atomic.Bool
 	updateOrder sync.Mutex
+
+	logbook    *logbook.Book
+	meters     *meters
+	audience   audience
+	visits     atomic.Uint64
+	lastSigner atomic.Pointer[trust.Credentials]
+	// lightsStale has the state shown again, and identify all lights, blinking or not.
+	lightsStale chan struct{}
+	identify    chan bool
 }
 
 // settings is what a reload replaces.
 type settings struct {
-	config  *config.Config
-	access  accessRules
-	link    link.Options
-	updates updates.Settings
+	config       *config.Config
+	access       accessRules
+	link         link.Options
+	updates      updates.Settings
+	certificates []api.Certificate
 }
 
 // New reads the files that the configuration names. It needs neither broker nor reader.
 func New(cfg *config.Config, options Options) (*Agent, error) {
 	a := &Agent{
 		options: options, log: options.Logger, device: api.Device(cfg.Device), bootID: uuid.NewString(),
-		began: time.Now(), statusStale: make(chan struct{}, 1),
+		began: time.Now(), statusStale: make(chan struct{}, 1), lightsStale: make(chan struct{}, 1), identify: make(chan bool, 1),
 	}
 	if a.log == nil {
 		a.log = slog.New(slog.DiscardHandler)
+	}
+	a.logbook = logbook.New(a.log.Handler())
+	a.log = slog.New(a.logbook)
+	if cfg.Metrics.Enabled {
+		a.meters = newMeters()
 	}
 	loaded, trusted, err := a.load(cfg)
 	if err != nil {
@@ -105,13 +123,16 @@ func New(cfg *config.Config, options Options) (*Agent, error) {
 		return nil, err
 	}
 	a.settings.Store(loaded)
-	a.outbox = link.NewOutbox(func(topic string) { a.log.Warn("dropped a message: too many wait for the broker", "topic", topic) })
+	a.outbox = link.NewOutbox(func(topic string) {
+		a.meters.dropped()
+		a.log.Warn("dropped a message: too many wait for the broker", "topic", topic)
+	})
 	a.engine = session.New(session.Config{
 		Types: admittedTypes(cfg.Cards.Types), CardTimeout: cfg.Cards.Timeout.Duration, StartTimeout: cfg.Cards.SessionTimeout.Duration,
 		Reaches: func(caller session.Caller, reader string) error {
 			return a.settings.Load().access.reaches(caller, reader)
 		},
-		Notify: a.onCardEvent,
+		Notify: a.onCardEvent, Progress: a.onProgress,
 	})
 	if options.Updates != nil {
 		a.updates = updates.New(*options.Updates, func() updates.Settings { return a.settings.Load().updates }, a.onUpdateState)
@@ -136,9 +157,11 @@ func (a *Agent) load(cfg *config.Config) (*settings, trust.Config, error) {
 		return nil, trusted, err
 	}
 	trusted.Transport = a.options.OCSPTransport
-	options, err := a.linkOptions(cfg.MQTT)
+	named, readErr := cfg.ReadCertificates()
+	certificates := firstToExpire(named)
+	options, err := a.linkOptions(cfg.MQTT, certificates)
 	updating, updateErr := updateSettings(cfg)
-	return &settings{config: cfg, access: cfg.Access, link: options, updates: updating}, trusted, cmp.Or(err, updateErr)
+	return &settings{config: cfg, access: cfg.Access, link: options, updates: updating, certificates: certificates}, trusted, cmp.Or(err, updateErr, readErr)
 }
 
 // Reload puts new trust settings and access rules in force without ending a
@@ -157,8 +180,8 @@ func (a *Agent) Reload(cfg *config.Config) error {
 		return err
 	}
 	a.settings.Store(loaded)
-	if !reflect.DeepEqual(cfg.Cards, old.Cards) || !slices.Equal(cfg.Readers, old.Readers) {
-		a.log.Warn("changes to [cards] and [[reader]] take effect at the next start")
+	if !reflect.DeepEqual(cfg.Cards, old.Cards) || !slices.Equal(cfg.Readers, old.Readers) || cfg.LEDs != old.LEDs || cfg.Metrics != old.Metrics {
+		a.log.Warn("changes to [cards], [[reader]], [leds] and [metrics] take effect at the next start")
 	}
 	a.log.Info("reloaded the configuration")
 	a.refreshStatus()
@@ -173,6 +196,7 @@ func (a *Agent) Reload(cfg *config.Config) error {
 // It may be called once.
 func (a *Agent) Run(ctx context.Context) {
 	defer a.verifier.Close()
+	defer a.logbook.Flush()
 	a.log.Info("starting", "device", a.device, "version", a.options.Version)
 	for _, warning := range a.warnings() {
 		a.log.Warn(warning)
@@ -189,6 +213,12 @@ func (a *Agent) Run(ctx context.Context) {
 	}
 	if a.options.Reload != nil {
 		a.listenLocally(serving, &workers)
+	}
+	if a.options.Lights != nil {
+		workers.Go(func() { a.runLights(serving) })
+	}
+	if a.meters != nil {
+		a.serveMetrics(serving, a.settings.Load().config.Metrics.Listen, &workers)
 	}
 	if a.options.Ready != nil {
 		a.options.Ready()

@@ -12,9 +12,7 @@ import (
 
 	"apdugate/agent/api"
 	"apdugate/agent/config"
-	"apdugate/agent/control"
 	"apdugate/agent/internal/link"
-	"apdugate/scenario"
 )
 
 const (
@@ -24,11 +22,11 @@ const (
 	complainEvery = 10 * time.Minute
 )
 
-func (a *Agent) linkOptions(m config.MQTT) (link.Options, error) {
+func (a *Agent) linkOptions(m config.MQTT, certificates []api.Certificate) (link.Options, error) {
 	brokers, brokerErr := link.ParseBrokers(m.Brokers, m.AllowPlaintext)
 	tlsConfig, tlsErr := m.ReadTLS()
 	password, passwordErr := m.ReadPassword()
-	will := a.statusMessage(api.Status{Readers: []api.Reader{}})
+	will := a.statusMessage(api.Status{Readers: []api.Reader{}, Certificates: certificates})
 	return link.Options{
 		Brokers: brokers, TLS: tlsConfig, Username: m.Username, Password: password, ClientID: cmp.Or(m.ClientID, a.clientID()),
 		Will: &will, Filter: a.device.Request(api.AnyClient), Receive: a.receive,
@@ -60,11 +58,11 @@ func (a *Agent) maintainLink(ctx context.Context) {
 		func(conn *link.Conn) {
 			a.log.Info("connected", "broker", conn.Broker.String())
 			failures = 0
-			a.linkState.set(conn.Broker.String(), nil)
+			a.onLinkChange(conn.Broker.String(), nil)
 			a.serve(ctx, conn)
 		},
 		func(err error) {
-			a.linkState.set("", err)
+			a.onLinkChange("", err)
 			// The second failure after a loss says why the broker stays away.
 			if failures++; failures <= 2 || time.Since(complained) > complainEvery {
 				complained = time.Now()
@@ -98,31 +96,4 @@ func (a *Agent) serve(ctx context.Context, conn *link.Conn) {
 	finish()
 	defer time.AfterFunc(farewellTimeout, func() { conn.Abort(errors.New("the broker took too long")) }).Stop()
 	pump.Wait()
-}
-
-// linkState is how the link stands, for the control socket.
-type linkState struct {
-	mu     sync.Mutex
-	broker control.Broker
-	since  time.Time
-}
-
-// set takes the connected broker's URL, or else why there is none.
-func (s *linkState) set(url string, err error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.since.IsZero() || s.broker.Connected != (err == nil) {
-		s.since = time.Now()
-	}
-	s.broker = control.Broker{Connected: err == nil, URL: url, Error: scenario.MessageOf(err)}
-}
-
-func (s *linkState) view() control.Broker {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	broker := s.broker
-	if !s.since.IsZero() {
-		broker.For = time.Since(s.since)
-	}
-	return broker
 }

@@ -2,6 +2,7 @@ package agent
 
 import (
 	"context"
+	"crypto/x509"
 	"fmt"
 	"slices"
 	"sync"
@@ -27,39 +28,43 @@ func (a *Agent) listenLocally(ctx context.Context, workers *sync.WaitGroup) {
 
 // visit is one caller's stay on the control socket.
 type visit struct {
-	agent   *Agent
-	caller  *local.Caller
-	user    string
+	agent  *Agent
+	caller *local.Caller
+	number uint64
+	user   string
+
 	release func() // of a hold
+	session *localSession
 }
 
 func (a *Agent) serveCaller(ctx context.Context, caller *local.Caller) {
-	v := &visit{agent: a, caller: caller, release: func() {}}
+	v := &visit{agent: a, caller: caller, number: a.visits.Add(1), release: func() {}}
 	defer func() { v.release() }()
+	defer v.giveCardBack()
 	for {
-		request, ok := caller.Next(ctx, controlIdle)
-		if !ok || !caller.Answer(v.serve(request)) {
+		patience := controlIdle
+		if v.session != nil {
+			patience = v.idleTimeout()
+		}
+		request, ok := caller.Next(ctx, patience)
+		if !ok {
+			if v.session != nil && ctx.Err() == nil {
+				caller.Answer(control.Response{}, scenario.Errorf(scenario.CodeTooLate, "the card was given back after %v without a command", patience))
+			}
+			return
+		}
+		var response control.Response
+		err := v.admit(request)
+		if err == nil && request.Op == control.Watch {
+			a.audience.serve(ctx, func(notice *control.Notice) bool { return caller.Answer(control.Response{Notice: notice}, nil) })
+			return
+		} else if err == nil {
+			response, err = v.serve(request)
+		}
+		if !caller.Answer(response, err) {
 			return
 		}
 	}
-}
-
-func (v *visit) serve(request control.Request) (response control.Response, err error) {
-	if err := v.admit(request); err != nil {
-		return response, err
-	}
-	switch request.Op {
-	case control.GetStatus:
-		response.Status = new(v.agent.localStatus())
-	case control.Reload:
-		v.logAction(request.Op)
-		err = v.agent.options.Reload()
-	case control.Hold:
-		err = v.hold()
-	default:
-		err = malformed("this agent does not know the operation %.40q", request.Op)
-	}
-	return response, err
 }
 
 func (v *visit) admit(request control.Request) error {
@@ -68,36 +73,88 @@ func (v *visit) admit(request control.Request) error {
 	}
 	rights := v.agent.settings.Load().config.Control
 	verb, groups := "act", rights.ActGroups
-	if request.Op == control.GetStatus {
+	if request.Op.OnlyReads() {
 		verb, groups = "look", slices.Concat(rights.ReadGroups, rights.ActGroups)
 	}
 	if v.caller.IsAmong(groups) {
 		return nil
 	}
-	v.agent.log.Warn("refused a local user", "user", v.user)
+	v.agent.log.Warn("refused a local user", "user", v.user, "op", fmt.Sprintf("%.20s", request.Op))
 	return scenario.Errorf(scenario.CodeNotAdmitted, "%s may not %s here: that takes root or one of the groups %q", v.user, verb, groups)
 }
 
-func (v *visit) logAction(op control.Op) { v.agent.log.Info("local action", "user", v.user, "op", op) }
+func (v *visit) serve(request control.Request) (response control.Response, err error) {
+	switch request.Op {
+	case control.GetStatus:
+		return control.Response{Status: new(v.agent.localStatus())}, nil
+	case control.GetSigner:
+		return control.Response{Signer: v.agent.lastSignerChain()}, nil
+	case control.Transmit:
+		response.Answer, err = v.transmit(request.Command)
+		return response, err
+	case control.Hold:
+		if err = v.hold(); err != nil { // the updater asks twice a second
+			return response, err
+		}
+	case control.Reload:
+		err = v.agent.options.Reload()
+	case control.Identify:
+		err = v.agent.showAllLights(request.Blink)
+	case control.RunSelfTest:
+		response.SelfTest, err = v.selfTest(request)
+	case control.OpenCard:
+		response.Card, err = v.openCard(request)
+	case control.Unlock:
+		response.Lock, err = v.unlock(request)
+	default:
+		return response, malformed("this agent does not know the operation %.40q", request.Op)
+	}
+	if err != nil {
+		v.agent.log.Warn("local action failed", "user", v.user, "op", request.Op, "reason", scenario.MessageOf(err))
+	} else {
+		v.agent.log.Info("local action", "user", v.user, "op", request.Op)
+	}
+	return response, err
+}
 
 func (v *visit) hold() error {
 	release, err := v.agent.engine.Hold()
 	if err == nil {
 		v.release()
 		v.release = release
-		v.logAction(control.Hold)
 	}
 	return err
 }
 
-func (a *Agent) localStatus() control.Status {
-	public := a.status()
-	status := control.Status{
-		Device: string(a.device), Version: a.options.Version, BootID: a.bootID, Uptime: time.Since(a.began),
-		Broker: a.linkState.view(), Readers: []control.Reader{}, Update: a.updateState.Load(), Warnings: public.Warnings,
+func (a *Agent) showAllLights(blink bool) error {
+	if a.options.Lights == nil {
+		return malformed("this gateway has no LEDs; name their pins under [leds]")
 	}
-	for _, reader := range public.Readers {
-		status.Readers = append(status.Readers, control.Reader{Name: reader.Name, Card: reader.Card})
+	select {
+	case a.identify <- blink:
+	default:
+	}
+	return nil
+}
+
+func (a *Agent) lastSignerChain() (chain [][]byte) {
+	if credentials := a.lastSigner.Load(); credentials != nil {
+		for _, cert := range append([]*x509.Certificate{credentials.Signer}, credentials.Intermediates...) {
+			chain = append(chain, cert.Raw)
+		}
+	}
+	return chain
+}
+
+func (a *Agent) localStatus() control.Status {
+	settings := a.settings.Load()
+	status := control.Status{
+		Device: string(a.device), Version: a.options.Version, BootID: a.bootID, Uptime: time.Since(a.began), Broker: a.linkState.view(),
+		Readers: a.readers(), Certificates: settings.certificates, Update: a.updateState.Load(),
+		Maintenance: settings.config.Maintenance.Enabled, Warnings: a.warnings(),
+	}
+	for _, entry := range a.logbook.Recent() {
+		status.Errors = append(status.Errors, control.LoggedError(entry))
 	}
 	return status
 }

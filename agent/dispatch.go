@@ -3,6 +3,7 @@ package agent
 import (
 	"context"
 	"errors"
+	"slices"
 	"strings"
 	"time"
 
@@ -13,6 +14,7 @@ import (
 	"apdugate/scenario"
 	"apdugate/scenario/certs"
 	"apdugate/scenario/envelope"
+	"apdugate/scenario/trust"
 )
 
 // receive handles one message from the broker. It never waits for a card or the network.
@@ -27,6 +29,7 @@ func (a *Agent) receive(m link.Message) {
 		a.log.Warn("ignored a retained request; clear it with an empty retained message", "client", client)
 		return
 	}
+	a.linkState.requests.Add(1)
 	r, err := parseRequest(m.Payload)
 	x := &exchange{agent: a, client: client, id: r.ID, op: r.Op, began: time.Now()}
 	if err != nil {
@@ -95,6 +98,9 @@ func (x *exchange) dispatch(r request, rules accessRules) (err error) {
 	return nil
 }
 
+// codesAfterAChain say that the signer chained, so that doctor may ask its responder.
+var codesAfterAChain = []scenario.Code{0, scenario.CodeOCSPUnreachable, scenario.CodeOCSPUnusable, scenario.CodeOCSPSignature}
+
 // unpack puts the scenario into the call, with the means to verify it.
 func (x *exchange) unpack(r request, call *session.Call) error {
 	signed, err := r.envelope()
@@ -110,7 +116,11 @@ func (x *exchange) unpack(r request, call *session.Call) error {
 	// Decoded elements can take many times their bytes, so they do not wait with the call.
 	call.Scenario.Elements = nil
 	call.Verify = func(ctx context.Context) error {
-		if err := signed.Verify(ctx, x.agent.verifier); err != nil {
+		err := signed.Verify(ctx, x.agent.verifier)
+		if slices.Contains(codesAfterAChain, scenario.CodeOf(err)) {
+			x.agent.lastSigner.Store(&trust.Credentials{Signer: signed.Credentials.Signer, Intermediates: signed.Credentials.Intermediates})
+		}
+		if err != nil {
 			return err
 		}
 		verified, _ := signed.Scenario() // its error is in ContentErr

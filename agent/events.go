@@ -7,6 +7,7 @@ import (
 
 	"apdugate/agent/api"
 	"apdugate/agent/config"
+	"apdugate/agent/control"
 	"apdugate/agent/internal/link"
 	"apdugate/agent/internal/session"
 )
@@ -21,10 +22,15 @@ func (a *Agent) emit(topic api.EventTopic, parameters api.Parameters) {
 	a.events.Lock()
 	defer a.events.Unlock()
 	a.events.last++
-	a.outbox.Add(link.Message{Topic: a.device.Event(topic), Payload: encode(api.Event{
+	event := api.Event{
 		Topic: topic, Type: "Op", Severity: "Info", Time: time.Now().UTC().Truncate(time.Millisecond),
 		BootID: a.bootID, Seq: a.events.last, Parameters: parameters,
-	})})
+	}
+	a.outbox.Add(link.Message{Topic: a.device.Event(topic), Payload: encode(event)})
+	a.meters.event(topic)
+	a.audience.tell(func() control.Notice {
+		return control.Notice{Kind: control.EventNotice, Reader: parameters.Reader, Text: event.Summary()}
+	})
 }
 
 func (a *Agent) onCardEvent(event session.Event) {
@@ -32,7 +38,7 @@ func (a *Agent) onCardEvent(event session.Event) {
 	var topic api.EventTopic
 	parameters := api.Parameters{CardHandle: event.Card.Handle, CardType: string(event.Card.Type)}
 	switch event.Kind {
-	case session.Changed:
+	case session.Changed, session.LocalTimedOut:
 		return
 	case session.Inserted:
 		topic, parameters.Reader = api.CardInserted, event.Card.Reader
@@ -55,32 +61,44 @@ func (a *Agent) onCardEvent(event session.Event) {
 }
 
 func (a *Agent) refreshStatus() {
-	select {
-	case a.statusStale <- struct{}{}:
-	default:
+	for _, stale := range []chan struct{}{a.statusStale, a.lightsStale} {
+		select {
+		case stale <- struct{}{}:
+		default:
+		}
 	}
 }
 
 func (a *Agent) status() api.Status {
-	status := api.Status{Online: true, Readers: []api.Reader{}, Warnings: a.warnings()}
-	cards := a.engine.Cards()
+	status := api.Status{Online: true, Readers: []api.Reader{}, Warnings: a.warnings(), Certificates: a.settings.Load().certificates}
+	for _, reader := range a.readers() {
+		status.Readers = append(status.Readers, api.Reader{Name: reader.Name, Card: reader.Card})
+	}
+	return status
+}
+
+func (a *Agent) readers() []control.Reader {
+	readers, cards := []control.Reader{}, a.engine.Cards()
 	for _, name := range a.hardware.readerNames() {
-		reader := api.Reader{Name: name}
+		reader := control.Reader{Name: name}
 		for _, view := range cards {
 			if view.Reader == name {
 				view.ATR = nil // some hold a serial number
-				reader.Card = new(describeCard(view))
+				reader.Card, reader.Lock = new(describeCard(view)), describeLock(view)
 			}
 		}
-		status.Readers = append(status.Readers, reader)
+		readers = append(readers, reader)
 	}
-	return status
+	return readers
 }
 
 func (a *Agent) warnings() []string {
 	warnings := a.hardware.faultTexts()
 	if a.settings.Load().config.Trust.OCSP == config.OCSPOff {
 		warnings = append(warnings, "OCSP is off: a revoked signer is still accepted")
+	}
+	if a.settings.Load().config.Maintenance.Enabled {
+		warnings = append(warnings, "maintenance is on: local users can send unsigned commands")
 	}
 	return warnings
 }

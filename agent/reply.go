@@ -4,10 +4,13 @@ import (
 	"context"
 	"encoding/hex"
 	"encoding/json"
+	"fmt"
 	"log/slog"
+	"strings"
 	"time"
 
 	"apdugate/agent/api"
+	"apdugate/agent/control"
 	"apdugate/agent/internal/link"
 	"apdugate/agent/internal/repeats"
 	"apdugate/agent/internal/session"
@@ -16,13 +19,14 @@ import (
 
 // exchange is one request on its way to its reply.
 type exchange struct {
-	agent  *Agent
-	client string
-	id     string
-	op     api.Op
-	began  time.Time
-	ticket *repeats.Ticket // nil for a request that is not remembered
-	signer string          // once verified
+	agent   *Agent
+	client  string
+	id      string
+	op      api.Op
+	began   time.Time
+	ticket  *repeats.Ticket // nil for a request that is not remembered
+	signer  string          // once verified,
+	counter int             // like this
 }
 
 func (x *exchange) finishCall(call *session.Call, outcome session.Outcome) {
@@ -39,6 +43,7 @@ func (x *exchange) finishCall(call *session.Call, outcome session.Outcome) {
 	}
 	var details []slog.Attr
 	if x.signer != "" {
+		x.counter = call.Scenario.Counter
 		details = append(details, slog.String("signer", x.signer), slog.Int("counter", call.Scenario.Counter), slog.Int("responses", len(outcome.Results)))
 	}
 	if ran {
@@ -65,10 +70,24 @@ func (x *exchange) finish(reply api.Reply, err error, details ...slog.Attr) {
 	for range x.ticket.Finish(payload) {
 		x.publish(payload)
 	}
+	if x.client == string(x.agent.device) && x.op == api.GetCards { // doctor, which looks for namesakes
+		return
+	}
+	took := time.Since(x.began).Round(10 * time.Microsecond)
+	x.agent.meters.call(x.op, reply.Code, took)
+	x.agent.audience.tell(func() control.Notice {
+		return control.Notice{Kind: control.CallNotice, Client: x.client, Code: reply.Code, Duration: took, Text: strings.TrimSpace(x.describe() + " " + reply.Message)}
+	})
 	x.agent.log.LogAttrs(context.Background(), level, "call", append([]slog.Attr{
-		slog.String("client", x.client), slog.String("op", string(x.op)), slog.Int("code", int(reply.Code)),
-		slog.Duration("duration", time.Since(x.began).Round(10*time.Microsecond)),
+		slog.String("client", x.client), slog.String("op", string(x.op)), slog.Int("code", int(reply.Code)), slog.Duration("duration", took),
 	}, details...)...)
+}
+
+func (x *exchange) describe() string {
+	if x.signer == "" {
+		return string(x.op)
+	}
+	return fmt.Sprintf("%s %d", x.op, x.counter)
 }
 
 func (x *exchange) publish(payload []byte) {

@@ -4,7 +4,9 @@ import (
 	"context"
 	"crypto/tls"
 	"crypto/x509"
+	"fmt"
 	"net/http"
+	"strings"
 
 	"apdugate/agent/api"
 	"apdugate/agent/config"
@@ -56,6 +58,7 @@ func (a *Agent) onUpdateState(state api.UpdateState) {
 		return
 	}
 	a.publishUpdateState()
+	a.audience.say(strings.TrimSpace(fmt.Sprint("update ", state.Version, " ", state.Phase, " ", state.Reason)))
 	switch {
 	case state.Phase == api.UpdateIdle, old != nil && old.Phase == state.Phase && old.Sequence == state.Sequence && old.Reason == state.Reason:
 	case state.Reason != "":

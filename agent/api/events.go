@@ -1,6 +1,10 @@
 package api
 
-import "time"
+import (
+	"slices"
+	"strings"
+	"time"
+)
 
 // EventTopic names a kind of event.
 type EventTopic string
@@ -13,6 +17,9 @@ const (
 	CardRemoved        EventTopic = "CARD/REMOVED"
 	ReaderConnected    EventTopic = "CT/CONNECTED"
 	ReaderDisconnected EventTopic = "CT/DISCONNECTED"
+	MaintenanceStarted EventTopic = "MAINTENANCE/STARTED"
+	MaintenanceEnded   EventTopic = "MAINTENANCE/ENDED"
+	SessionReleased    EventTopic = "CARD/SESSION/RELEASED"
 	BootupComplete     EventTopic = "BOOTUP/BOOTUP_COMPLETE"
 )
 
@@ -40,6 +47,8 @@ type Parameters struct {
 	// Timer is "Konnektor" for the wait for a first scenario, and "PoPP" for a scenario's timeSpan.
 	Timer   string `json:"Timer,omitempty"`
 	Version string `json:"Version,omitempty"`
+	// User is the technician's account on the gateway.
+	User string `json:"User,omitempty"`
 }
 
 // Status is a gateway's retained state, and its will.
@@ -50,6 +59,32 @@ type Status struct {
 	Readers []Reader `json:"readers"`
 	// Warnings tells of settings and faults that an operator should know about.
 	Warnings []string `json:"warnings,omitempty"`
+	// Certificates holds the first to expire for each use.
+	Certificates []Certificate `json:"certificates,omitempty"`
+}
+
+// Certificate is one that a gateway's configuration names.
+type Certificate struct {
+	// Use is the configuration's key, as in "mqtt.cert".
+	Use      string    `json:"use"`
+	Name     string    `json:"name"`
+	NotAfter time.Time `json:"notAfter"`
+}
+
+// ExpiryNotice is how long before its expiry a certificate is pointed out.
+const ExpiryNotice = 30 * 24 * time.Hour
+
+// Summary puts an event into one line.
+func (e Event) Summary() string {
+	p := e.Parameters
+	words := slices.DeleteFunc([]string{string(e.Topic), p.CardType, p.Reader, p.Timer, p.Version}, func(word string) bool { return word == "" })
+	if p.Value != nil && !*p.Value {
+		words = append(words, "(its owner has been told)")
+	}
+	if p.User != "" {
+		words = append(words, "by "+p.User)
+	}
+	return strings.Join(words, " ")
 }
 
 // Reader is a card reader, with its card if it holds one.

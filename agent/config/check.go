@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"net"
 	"net/url"
 	"slices"
 	"strings"
@@ -14,7 +15,28 @@ import (
 )
 
 func (c *Config) check() error {
-	return cmp.Or(c.settleWords(), checkName("device", c.Device), c.MQTT.check(), c.Trust.check(), c.Cards.check(), c.Update.check(), c.checkReaders(), c.checkAccess())
+	return cmp.Or(c.settleWords(), checkName("device", c.Device), c.MQTT.check(), c.Trust.check(), c.Cards.check(), c.Update.check(), c.checkReaders(), c.checkAccess(),
+		c.Maintenance.IdleTimeout.within("maintenance.idle_timeout", time.Second, time.Hour), c.Metrics.check(), c.checkPins())
+}
+
+func (m Metrics) check() error {
+	if _, _, err := net.SplitHostPort(m.Listen); err != nil {
+		return fmt.Errorf(`metrics.listen: %q is not an address such as "127.0.0.1:9464"`, m.Listen)
+	}
+	return nil
+}
+
+func (c *Config) checkPins() error {
+	pins := []string{c.LEDs.Ready, c.LEDs.Busy, c.LEDs.Fault}
+	for _, r := range c.Readers {
+		pins = append(pins, r.ResetPin, r.IRQPin)
+	}
+	for i, pin := range pins {
+		if pin != "" && slices.ContainsFunc(pins[:i], func(earlier string) bool { return strings.EqualFold(earlier, pin) }) {
+			return fmt.Errorf("the pin %s is used twice", pin)
+		}
+	}
+	return nil
 }
 
 // settleWords checks the keys that take one of a few words, and gives each word its usual spelling.
@@ -72,6 +94,9 @@ func (m MQTT) check() error {
 	_, err := link.ParseBrokers(m.Brokers, m.AllowPlaintext)
 	return under("mqtt.brokers", err)
 }
+
+// CheckBroker checks one URL of mqtt.brokers, with plain text not allowed.
+func CheckBroker(address string) error { return MQTT{Brokers: []string{address}}.check() }
 
 func (t Trust) check() error {
 	if len(t.Anchors) == 0 {

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"strings"
 	"time"
+
+	"apdugate/drivers/pn532"
 )
 
 // DefaultPath is where a gateway looks for its configuration.
@@ -23,6 +25,8 @@ type Config struct {
 	Maintenance   Maintenance `toml:"maintenance"`
 	Control       Control     `toml:"control"`
 	Update        Update      `toml:"update"`
+	LEDs          LEDs        `toml:"leds"`
+	Metrics       Metrics     `toml:"metrics"`
 	Access        []Access    `toml:"access"`
 }
 
@@ -71,9 +75,28 @@ type Reader struct {
 	Image string `toml:"image"`
 }
 
+// PN532 returns the block as that driver takes it.
+func (r Reader) PN532() pn532.Config {
+	return pn532.Config{Name: r.Name, Bus: pn532.Bus(r.Bus), Port: r.Port, ResetPin: r.ResetPin, IRQPin: r.IRQPin}
+}
+
 // Maintenance admits unsigned local commands.
 type Maintenance struct {
-	Enabled bool `toml:"enabled"`
+	Enabled     bool     `toml:"enabled"`
+	IdleTimeout Duration `toml:"idle_timeout"`
+}
+
+// LEDs names their GPIO pins. Each is optional.
+type LEDs struct {
+	Ready string `toml:"ready"`
+	Busy  string `toml:"busy"`
+	Fault string `toml:"fault"`
+}
+
+// Metrics is for Prometheus.
+type Metrics struct {
+	Enabled bool   `toml:"enabled"`
+	Listen  string `toml:"listen"`
 }
 
 // Control says who, beside root, may use the control socket.
@@ -132,6 +155,9 @@ func (d *Duration) UnmarshalText(written []byte) (err error) {
 	}
 	return nil
 }
+
+// MarshalText implements [encoding.TextMarshaler].
+func (d Duration) MarshalText() ([]byte, error) { return []byte(d.String()), nil }
 
 type notADuration string
 

@@ -86,3 +86,27 @@ func (m MQTT) ReadPassword() (string, error) {
 	}
 	return password, nil
 }
+
+// Certificates is those that one key of the configuration names.
+type Certificates struct {
+	Key  string
+	List []*x509.Certificate
+}
+
+// ReadCertificates opens the certificate files of every key that names any.
+func (c *Config) ReadCertificates() (all []Certificates, err error) {
+	read := func(key string, paths ...string) {
+		if len(paths) > 0 && paths[0] != "" {
+			list, readErr := certs.ReadFiles(paths...)
+			if err = cmp.Or(err, under(key, readErr)); readErr == nil {
+				all = append(all, Certificates{key, list})
+			}
+		}
+	}
+	read("mqtt.cert", c.MQTT.Cert)
+	read("mqtt.ca", c.MQTT.CA)
+	read("trust.anchors", c.Trust.Anchors...)
+	read("trust.intermediates", c.Trust.Intermediates...)
+	read("trust.ocsp_responders", c.Trust.OCSPResponders...)
+	return all, err
+}

@@ -19,6 +19,7 @@ import (
 	"syscall"
 	"time"
 
+	"apdugate/agent/api"
 	"apdugate/scenario"
 )
 
@@ -31,7 +32,14 @@ type Op string
 // These operations need the right to read.
 const (
 	GetStatus Op = "status"
+	// GetSigner returns the certificates of the last signer that chained.
+	GetSigner Op = "signer"
+	// Watch is answered with an empty response, and then with notices for as long as the connection lasts.
+	Watch Op = "watch"
 )
+
+// OnlyReads reports whether the right to read is enough.
+func (op Op) OnlyReads() bool { return op == GetStatus || op == GetSigner || op == Watch }
 
 // These operations need the right to act.
 const (
@@ -39,13 +47,34 @@ const (
 	Reload Op = "reload"
 	// Hold keeps card sessions from starting, or fails with [scenario.CodeLocked] while one runs.
 	Hold Op = "hold"
+	// Identify has all LEDs shine or blink for a while.
+	Identify    Op = "identify"
+	RunSelfTest Op = "selftest"
 )
+
+// These operations also need [maintenance] to be enabled.
+const (
+	// OpenCard locks a card for Transmit. If the caller then stays silent for too
+	// long, it gets [scenario.CodeTooLate] unasked, and the connection ends.
+	OpenCard Op = "open"
+	Transmit Op = "transmit"
+	// Unlock ends whichever session holds a card.
+	Unlock Op = "unlock"
+)
+
+// CodeMaintenanceOff is the refusal of those.
+const CodeMaintenanceOff scenario.Code = 9004
 
 // Request is what a caller sends.
 type Request struct {
 	Op Op `json:"op"`
 	// SudoUser is who ran sudo. It is believed of root alone, and only for the log.
 	SudoUser string `json:"sudoUser,omitempty"`
+	// Reader is part of a reader's name. It may be empty where there is one card.
+	Reader  string `json:"reader,omitempty"`
+	CAN     string `json:"can,omitempty"`
+	Command []byte `json:"command,omitempty"`
+	Blink   bool   `json:"blink,omitempty"`
 }
 
 // Response is what the agent answers.
@@ -54,6 +83,14 @@ type Response struct {
 	Message string        `json:"message,omitempty"`
 
 	Status *Status `json:"status,omitempty"`
+	// Signer holds DER, the signer's own first.
+	Signer   [][]byte  `json:"signer,omitempty"`
+	Notice   *Notice   `json:"notice,omitempty"`
+	SelfTest *SelfTest `json:"selfTest,omitempty"`
+	Card     *api.Card `json:"card,omitempty"`
+	Answer   []byte    `json:"answer,omitempty"`
+	// Lock is the one that Unlock has ended.
+	Lock *Lock `json:"lock,omitempty"`
 }
 
 // Errors of [Dial] and [Conn.Do].
@@ -88,9 +125,7 @@ func (c *Conn) Close() { c.socket.Close() }
 func (c *Conn) Do(ctx context.Context, request Request) (Response, error) {
 	request.SudoUser = os.Getenv("SUDO_USER")
 	defer c.boundBy(ctx)()
-	if err := json.NewEncoder(c.socket).Encode(request); err != nil {
-		return Response{}, fmt.Errorf("%w: %w", ErrNoAnswer, err)
-	}
+	_ = json.NewEncoder(c.socket).Encode(request) // an agent that has hung up may have said why
 	return c.Next(ctx)
 }
 

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"apdugate/agent/api"
+	"apdugate/scenario"
 )
 
 // Status is all that the agent tells of itself. It holds no card data.
@@ -12,11 +13,15 @@ type Status struct {
 	Version string `json:"version"`
 	BootID  string `json:"bootId"`
 	// Uptime and the other durations are in nanoseconds.
-	Uptime   time.Duration    `json:"uptime"`
-	Broker   Broker           `json:"broker"`
-	Readers  []Reader         `json:"readers"`
-	Update   *api.UpdateState `json:"update,omitempty"`
-	Warnings []string         `json:"warnings,omitempty"`
+	Uptime       time.Duration     `json:"uptime"`
+	Broker       Broker            `json:"broker"`
+	Readers      []Reader          `json:"readers"`
+	Certificates []api.Certificate `json:"certificates"`
+	Update       *api.UpdateState  `json:"update,omitempty"`
+	Maintenance  bool              `json:"maintenance"`
+	Warnings     []string          `json:"warnings,omitempty"`
+	// Errors holds the latest ones, oldest first.
+	Errors []LoggedError `json:"errors,omitempty"`
 }
 
 // Broker is the state of the link.
@@ -27,10 +32,71 @@ type Broker struct {
 	For time.Duration `json:"for"`
 	// Error is why the last attempt or connection ended.
 	Error string `json:"error,omitempty"`
+	// ShortLived counts the connections in a row that ended within seconds.
+	ShortLived int `json:"shortLived,omitempty"`
+	// Requests counts those that came over this connection.
+	Requests uint64 `json:"requests"`
 }
 
 // Reader is a reader, with its card if it holds one.
 type Reader struct {
 	Name string    `json:"name"`
 	Card *api.Card `json:"card,omitempty"`
+	Lock *Lock     `json:"lock,omitempty"`
+}
+
+// Lock is who holds a card.
+type Lock struct {
+	// Client is empty for a local user.
+	Client  string `json:"client,omitempty"`
+	Mandant string `json:"mandant,omitempty"`
+	User    string `json:"user,omitempty"`
+	// Counter is the one that the next scenario has to have.
+	Counter int `json:"counter"`
+	// Running is set while a scenario runs, and TimeLeft between two.
+	Running  bool          `json:"running"`
+	TimeLeft time.Duration `json:"timeLeft"`
+}
+
+// LoggedError is a warning or an error from the log.
+type LoggedError struct {
+	Time  time.Time `json:"time"`
+	Text  string    `json:"text"`
+	Count int       `json:"count"`
+}
+
+// NoticeKind says what a [Notice] tells of.
+type NoticeKind string
+
+// The kinds of notice.
+const (
+	EventNotice NoticeKind = "event"
+	CallNotice  NoticeKind = "call"
+	// StepNotice is a command that ran. Its text is the instruction's name and the status word.
+	StepNotice NoticeKind = "step"
+	// LogNotice is a scenario's own log message.
+	LogNotice NoticeKind = "log"
+	// AgentNotice is about the broker, an update, or notices that were lost.
+	AgentNotice NoticeKind = "agent"
+)
+
+// Notice is something that has just happened. It holds no command or response data.
+type Notice struct {
+	Time     time.Time     `json:"time"`
+	Kind     NoticeKind    `json:"kind"`
+	Reader   string        `json:"reader,omitempty"`
+	Client   string        `json:"client,omitempty"`
+	Text     string        `json:"text"`
+	Code     scenario.Code `json:"code,omitempty"`
+	Duration time.Duration `json:"duration,omitempty"`
+}
+
+// SelfTest is how a card did.
+type SelfTest struct {
+	// Card has its ATR.
+	Card    api.Card      `json:"card"`
+	Reset   time.Duration `json:"reset"`
+	Command time.Duration `json:"command"`
+	// Status is the answer to SELECT of the root folder.
+	Status string `json:"status"`
 }

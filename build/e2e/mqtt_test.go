@@ -136,7 +136,7 @@ func TestPasswordsAndWebSockets(t *testing.T) {
 			// Mosquitto 2.0 does not start with a WebSocket listener alone.
 			s.startBroker("listener 8883", "listener 1883 127.0.0.1\n"+listener, "require_certificate true", "", "use_identity_as_username true", "password_file "+s.path("passwords"))
 			s.configure("mqtts://localhost:8883", url, `cert = "pki/gw-01.pem"`, `username = "gw-01"`, `key = "pki/gw-01.key"`, `password_file = "gateway.password"`)
-			s.launch("apdugatectl sim gateway --config gateway.toml").await("msg=connected")
+			s.launch("apdugatectl sim gateway gateway.toml").await("msg=connected")
 
 			cards := "apdugatectl cards --device gw-01 --username practice --broker " + url
 			if output := s.run(cards + " --ca pki/broker-ca.pem --password-file practice.password"); !strings.Contains(output, "eGK") {

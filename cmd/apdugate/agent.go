@@ -29,6 +29,29 @@ func (p *program) askStatus(ctx context.Context) (*control.Status, error) {
 	return response.Status, err
 }
 
+// dial is for commands that make more than one request.
+func (p *program) dial(ctx context.Context) (*control.Conn, error) {
+	conn, err := control.Dial(ctx, p.configOrDefaults().ControlSocket)
+	return conn, p.explain(err)
+}
+
+func (p *program) askOn(ctx context.Context, conn *control.Conn, request control.Request, patience time.Duration) (control.Response, error) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	response, err := conn.Do(ctx, request)
+	return response, p.explain(err)
+}
+
+// cardPatience covers finding a card's type, PACE and two resets, each at its slowest.
+func (p *program) cardPatience() time.Duration {
+	return askPatience + 16*p.configOrDefaults().Cards.Timeout.Duration
+}
+
+// readerFlag chooses a card.
+type readerFlag struct {
+	Reader string `placeholder:"NAME" help:"Part of the reader's name, where several hold a card."`
+}
+
 // explain turns the socket's errors into what a person can act on.
 func (p *program) explain(err error) error {
 	if errors.Is(err, control.ErrNotRunning) {
@@ -38,9 +61,13 @@ func (p *program) explain(err error) error {
 	}
 	switch {
 	case errors.Is(err, control.ErrNotRunning), errors.Is(err, control.ErrNoAnswer):
-		return cli.Hint(err, "see systemctl status apdugate")
+		return cli.Hint(err, "sudo apdugate doctor says why")
 	case errors.Is(err, scenario.CodeNotAdmitted):
 		return cli.Hint(errors.New(scenario.MessageOf(err)), "run it with sudo")
+	case errors.Is(err, control.CodeMaintenanceOff):
+		return cli.Hint(errors.New(scenario.MessageOf(err)), "put that into %s, and run: sudo apdugate reload", p.Config)
+	case errors.Is(err, scenario.CodeLocked):
+		return cli.Hint(errors.New(scenario.MessageOf(err)), "apdugate status shows who holds it, and for how long")
 	case err != nil:
 		return errors.New(scenario.MessageOf(err))
 	}

@@ -12,14 +12,28 @@ import (
 type program struct {
 	Config string `default:"${config}" placeholder:"FILE" help:"The configuration file (default ${config})."`
 
-	Run     runCommand         `cmd:"" help:"Run the gateway."`
-	Reload  reloadCommand      `cmd:"" help:"Have the running gateway read its configuration again."`
-	Update  updateCommand      `cmd:"" help:"Show, install or take back updates."`
-	Version cli.VersionCommand `cmd:"" help:"Print the version."`
+	Doctor   doctorCommand      `cmd:"" help:"Find what is wrong, and say how to fix it."`
+	Status   statusCommand      `cmd:"" help:"Show the broker, readers, cards, locks and last errors."`
+	Watch    watchCommand       `cmd:"" help:"Follow events and scenarios as they happen."`
+	Selftest selftestCommand    `cmd:"" help:"Reset a card and time a harmless command, or try the LEDs."`
+	APDU     apduCommand        `cmd:"" name:"apdu" help:"Send unsigned commands to a card."`
+	Unlock   unlockCommand      `cmd:"" help:"End the session that holds a card."`
+	Report   reportCommand      `cmd:"" help:"Write an archive for support, without secrets."`
+	Enrol    enrolCommand       `cmd:"" aliases:"enroll" help:"Set this gateway up: key, certificate and configuration."`
+	Run      runCommand         `cmd:"" help:"Run the gateway."`
+	Reload   reloadCommand      `cmd:"" help:"Have the running gateway read its configuration again."`
+	Update   updateCommand      `cmd:"" help:"Show, install or take back updates."`
+	Version  cli.VersionCommand `cmd:"" help:"Print the version."`
 
 	Completion   cli.CompletionCommand `cmd:"" help:"Print a script for shell completion."`
 	Manual       cli.ManualCommand     `cmd:"" hidden:""`
 	AdoptPackage adoptCommand          `cmd:"" hidden:""`
+}
+
+func (*program) Help() string {
+	return `If something is wrong, start with:
+
+    sudo apdugate doctor`
 }
 
 func main() {

@@ -35,9 +35,9 @@ func makeDrivers(readers []config.Reader) ([]drivers.Driver, error) {
 			matches = append(matches, reader.Match)
 		case config.Sim:
 			return nil, cli.Hint(fmt.Errorf("the reader %q is simulated, and the gateway program contains no simulator", reader.Name),
-				"run this configuration with: apdugatectl sim gateway --config FILE")
+				"run this configuration with: apdugatectl sim gateway FILE")
 		case config.PN532:
-			driver, err := newPN532(reader)
+			driver, err := pn532.New(reader.PN532())
 			if err != nil {
 				return nil, err
 			}
@@ -48,8 +48,4 @@ func makeDrivers(readers []config.Reader) ([]drivers.Driver, error) {
 		list = append(list, pcsc.New(matches...))
 	}
 	return list, nil
-}
-
-func newPN532(reader config.Reader) (*pn532.Driver, error) {
-	return pn532.New(pn532.Config{Name: reader.Name, Bus: pn532.Bus(reader.Bus), Port: reader.Port, ResetPin: reader.ResetPin, IRQPin: reader.IRQPin})
 }

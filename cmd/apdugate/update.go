@@ -203,7 +203,7 @@ type updateWork struct{}
 
 // Run gets by without a configuration, since going back must always be possible.
 func (updateWork) Run(ctx context.Context, p *program) error {
-	cfg, log := p.configOrDefaults(), cli.Logger(os.Stderr)
+	cfg, log := p.configOrDefaults(), cli.Logger()
 	keys, err := cfg.Update.ReadKeys()
 	if err != nil {
 		log.Error("no release can be checked", "error", err)

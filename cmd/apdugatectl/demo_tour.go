@@ -13,6 +13,7 @@ import (
 	"apdugate/agent/client"
 	"apdugate/agent/sandbox"
 	"apdugate/cmd/internal/cli"
+	"apdugate/cmd/internal/transcript"
 	"apdugate/drivers/sim"
 	"apdugate/scenario"
 )
@@ -86,7 +87,7 @@ func (t *tour) readCard(ctx context.Context) (err error) {
 		return err
 	}
 	results, err := t.session.Run(ctx, t.script)
-	printExchanges(viewExchanges(t.script, results))
+	transcript.Print(transcript.Of(t.script, results))
 	if err == nil && (len(results) != len(t.script.Steps()) || !bytes.HasPrefix(results[1], []byte{0x5A, 0x0A})) {
 		return errors.New("the card's serial number did not come back")
 	}

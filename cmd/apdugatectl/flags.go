@@ -25,7 +25,7 @@ type brokerFlags struct {
 	Key            string        `env:"APDUGATE_KEY" and:"tls" placeholder:"FILE" help:"Its key."`
 	Username       string        `env:"APDUGATE_USERNAME" placeholder:"NAME" help:"The user name at the broker."`
 	PasswordFile   string        `env:"APDUGATE_PASSWORD_FILE" placeholder:"FILE" help:"A file that holds the password."`
-	AllowPlaintext bool          `help:"Allow mqtt:// and ws:// to other machines."`
+	AllowPlaintext bool          `env:"APDUGATE_ALLOW_PLAINTEXT" help:"Allow mqtt:// and ws:// to other machines."`
 	Timeout        time.Duration `default:"30s" help:"How long to wait for each reply."`
 }
 
@@ -144,13 +144,4 @@ func readStaple(path string) ([]byte, error) {
 		return nil, cli.Usagef("%s is not an OCSP response", path)
 	}
 	return blocks[0].Bytes, nil
-}
-
-func readScript(path string) (scenario.Scenario7816, error) {
-	name, data, err := cli.ReadInput(path)
-	if err != nil {
-		return nil, err
-	}
-	list, err := scenario.ParseScript(name, data)
-	return list, cli.Usage(err)
 }

@@ -9,6 +9,8 @@ import (
 )
 
 type fleetCommand struct {
+	Status  fleetStatus  `cmd:"" help:"List the gateways, and what needs attention."`
+	Watch   fleetWatch   `cmd:"" help:"Follow the gateways' events."`
 	Rollout fleetRollout `cmd:"" help:"Update gateways: a canary, then waves."`
 }
 

@@ -13,6 +13,7 @@ import (
 
 	"apdugate/agent/api"
 	"apdugate/cmd/internal/cli"
+	"apdugate/cmd/internal/transcript"
 	"apdugate/scenario"
 	"apdugate/scenario/apdu"
 	"apdugate/scenario/certs"
@@ -21,17 +22,17 @@ import (
 
 // inspection is all that inspect found out.
 type inspection struct {
-	Kind      string           `json:"kind"`
-	Outcome   string           `json:"outcome,omitempty"`
-	Signer    *certificateView `json:"signer,omitempty"`
-	SessionID string           `json:"sessionId,omitempty"`
-	Counter   *int             `json:"sequenceCounter,omitempty"`
-	TimeSpan  *int64           `json:"timeSpan,omitempty"`
-	Elements  []elementView    `json:"elements,omitempty"`
-	Responses []responseView   `json:"responses,omitempty"`
-	Cards     []api.Card       `json:"cards,omitempty"`
-	At        time.Time        `json:"verifiedAt,omitzero"`
-	Checks    []checkView      `json:"checks"`
+	Kind      string                `json:"kind"`
+	Outcome   string                `json:"outcome,omitempty"`
+	Signer    *certificateView      `json:"signer,omitempty"`
+	SessionID string                `json:"sessionId,omitempty"`
+	Counter   *int                  `json:"sequenceCounter,omitempty"`
+	TimeSpan  *int64                `json:"timeSpan,omitempty"`
+	Elements  []elementView         `json:"elements,omitempty"`
+	Responses []transcript.Response `json:"responses,omitempty"`
+	Cards     []api.Card            `json:"cards,omitempty"`
+	At        time.Time             `json:"verifiedAt,omitzero"`
+	Checks    []checkView           `json:"checks"`
 }
 
 type certificateView struct {
@@ -136,7 +137,7 @@ func (r *inspection) withElements(list scenario.Scenario7816, err error) *inspec
 
 func (r *inspection) withResults(results scenario.ResultList, err error) *inspection {
 	for _, response := range results {
-		r.Responses = append(r.Responses, viewResponse(response))
+		r.Responses = append(r.Responses, transcript.OfResponse(response))
 	}
 	r.add("content", err)
 	return r
@@ -200,6 +201,6 @@ func (r *inspection) printBody() {
 		}
 	}
 	for _, response := range r.Responses {
-		response.print()
+		response.Print()
 	}
 }

@@ -5,6 +5,8 @@ package main
 import "apdugate/cmd/internal/cli"
 
 type program struct {
+	Config string `env:"APDUGATE_CONFIG" placeholder:"FILE" help:"Settings for the broker and the signer (default ~/.config/apdugate/ctl.toml)."`
+
 	Demo    demoCommand        `cmd:"" help:"Show a whole installation at work, with nothing to set up."`
 	Send    sendCommand        `cmd:"" help:"Run scripts on a gateway's card."`
 	Cards   cardsCommand       `cmd:"" help:"List a gateway's cards."`
@@ -18,6 +20,17 @@ type program struct {
 
 	Completion cli.CompletionCommand `cmd:"" help:"Print a script for shell completion."`
 	Manual     cli.ManualCommand     `cmd:"" hidden:""`
+}
+
+func (*program) Help() string {
+	return `Flags that stay the same can stand in the configuration file, or in APDUGATE_* variables, which outrank it:
+
+    broker = "mqtts://broker.example"
+    ca = "pki/broker-ca.pem"
+    cert = "pki/operator.pem"
+    key = "pki/operator.key"
+    signer_cert = "pki/signer.pem"
+    signer_key = "pki/signer.key"`
 }
 
 func main() {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"crypto/x509"
 	"errors"
@@ -12,6 +13,7 @@ import (
 	"path/filepath"
 	"time"
 
+	"apdugate/agent/api"
 	"apdugate/cmd/internal/cli"
 	"apdugate/scenario/certs"
 	"apdugate/scenario/devpki"
@@ -22,7 +24,7 @@ type pkiCommand struct {
 
 	Init   pkiInit   `cmd:"" help:"Make two CAs, a signer, and certificates for a broker, a gateway and two clients."`
 	Signer pkiSigner `cmd:"" help:"Issue a scenario signer's certificate."`
-	Device pkiClient `cmd:"" help:"Issue a gateway's TLS certificate."`
+	Device pkiClient `cmd:"" help:"Issue a gateway's TLS certificate, or sign its request."`
 	Client pkiClient `cmd:"" help:"Issue a client's TLS certificate."`
 	Broker pkiBroker `cmd:"" help:"Issue a broker's TLS certificate."`
 	Revoke pkiRevoke `cmd:"" help:"Revoke a signer."`
@@ -123,11 +125,52 @@ func (c *pkiSigner) Run(p *program) error {
 
 type pkiClient struct {
 	Name string `arg:"" help:"The name in topics, which also names the files."`
+	CSR  string `name:"csr" placeholder:"FILE" help:"A request, as \"apdugate enrol\" makes, to sign in place of a new key. - is standard input."`
+	Out  string `short:"o" placeholder:"FILE" help:"With --csr, where to write the certificate (default NAME.pem)."`
+}
+
+func (*pkiClient) Help() string {
+	return `Example:
+
+    apdugatectl pki device gw-07 --csr device.csr`
 }
 
 func (c *pkiClient) Run(p *program) error {
+	if c.CSR != "" {
+		return c.signRequest(p.PKI.Dir)
+	} else if c.Out != "" {
+		return cli.Usagef("--out goes with --csr")
+	}
 	_, err := p.PKI.Dir.issue(brokerCA, devpki.Client(c.Name))
 	return p.PKI.Dir.announce(c.Name, err)
+}
+
+// signRequest takes only the key from a request. The name is the operator's to give, since it decides all rights.
+func (c *pkiClient) signRequest(folder pkiFolder) error {
+	name, data, err := cli.ReadInput(c.CSR)
+	if err = cmp.Or(cli.Usage(api.CheckName(c.Name)), err); err != nil {
+		return err
+	}
+	request, err := certs.DecodeRequest(data)
+	if err != nil {
+		return fmt.Errorf("%s: %w", name, err)
+	} else if request.Subject.CommonName != c.Name {
+		return fmt.Errorf("%s asks for the name %.64q, and not %q", name, request.Subject.CommonName, c.Name)
+	}
+	ca, err := devpki.Load(folder.path(brokerCA))
+	if err != nil {
+		return folder.explain(err)
+	}
+	cert, err := ca.Certify(devpki.Client(c.Name), request.PublicKey)
+	if err != nil {
+		return err
+	}
+	path := cmp.Or(c.Out, c.Name+".pem")
+	if err := cli.CreateFiles(cli.File{Path: path, Mode: 0o644, Content: (&devpki.Identity{Cert: cert}).CertPEM()}); err != nil {
+		return err
+	}
+	cli.Printf("wrote %s; give it to the gateway with: sudo apdugate enrol --cert FILE\n", path)
+	return nil
 }
 
 type pkiBroker struct {

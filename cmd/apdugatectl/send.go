@@ -8,6 +8,7 @@ import (
 
 	"apdugate/agent/client"
 	"apdugate/cmd/internal/cli"
+	"apdugate/cmd/internal/transcript"
 	"apdugate/drivers/pace"
 	"apdugate/scenario"
 	"apdugate/scenario/sign"
@@ -43,11 +44,11 @@ Example:
 }
 
 type sendReport struct {
-	SessionID string         `json:"sessionId,omitempty"`
-	Commands  []exchangeView `json:"commands"`
-	Code      scenario.Code  `json:"code,omitempty"`
-	Message   string         `json:"message,omitempty"`
-	InDoubt   bool           `json:"inDoubt,omitempty"`
+	SessionID string                `json:"sessionId,omitempty"`
+	Commands  []transcript.Exchange `json:"commands"`
+	Code      scenario.Code         `json:"code,omitempty"`
+	Message   string                `json:"message,omitempty"`
+	InDoubt   bool                  `json:"inDoubt,omitempty"`
 }
 
 func (c *sendCommand) Run(ctx context.Context) error {
@@ -59,7 +60,7 @@ func (c *sendCommand) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	report := sendReport{Commands: []exchangeView{}}
+	report := sendReport{Commands: []transcript.Exchange{}}
 	connection, err := c.Gateway.connect(ctx)
 	if err == nil {
 		defer connection.Close()
@@ -83,7 +84,7 @@ func (c *sendCommand) readScripts(signer *sign.Signer) ([]scenario.Scenario7816,
 	}
 	var scripts []scenario.Scenario7816
 	for _, path := range c.Scripts {
-		list, err := readScript(path)
+		list, err := cli.ReadScript(path)
 		if err != nil {
 			return nil, err
 		}
@@ -126,9 +127,9 @@ func (c *sendCommand) runSession(ctx context.Context, connection *client.Client,
 			run = session.Finish
 		}
 		results, err := run(ctx, script)
-		exchanges := viewExchanges(script, results)
+		exchanges := transcript.Of(script, results)
 		if report.Commands = append(report.Commands, exchanges...); !c.JSON {
-			printExchanges(exchanges)
+			transcript.Print(exchanges)
 		}
 		if err != nil {
 			return fmt.Errorf("%s: %w", c.Scripts[i], err)

@@ -53,7 +53,7 @@ func (c *signCommand) Run() error {
 func (c *signCommand) scenario() (s scenario.Scenario, err error) {
 	s.Counter, s.TimeSpan = c.Counter, c.TimeSpan
 	if c.Script != "" {
-		if s.Elements, err = readScript(c.Script); err != nil {
+		if s.Elements, err = cli.ReadScript(c.Script); err != nil {
 			return s, err
 		}
 	}

@@ -86,7 +86,7 @@ func (c *simCard) Run(ctx context.Context) error {
 }
 
 type simGateway struct {
-	Config string `required:"" placeholder:"FILE" help:"A gateway's configuration."`
+	File string `arg:"" help:"A gateway's configuration."`
 }
 
 func (*simGateway) Help() string {
@@ -94,7 +94,7 @@ func (*simGateway) Help() string {
 }
 
 func (c *simGateway) Run(ctx context.Context) error {
-	return cli.RunGateway(ctx, c.Config, func(readers []config.Reader) ([]drivers.Driver, error) {
+	return cli.RunGateway(ctx, c.File, func(readers []config.Reader) ([]drivers.Driver, error) {
 		var list []drivers.Driver
 		for i, block := range readers {
 			card, err := loadCard(block.Image)

@@ -9,15 +9,13 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
-	"sync"
+
+	"apdugate/drivers/internal/pins"
 
 	"go.bug.st/serial"
-	"periph.io/x/conn/v3/driver/driverreg"
 	"periph.io/x/conn/v3/gpio"
-	"periph.io/x/conn/v3/gpio/gpioreg"
 	"periph.io/x/conn/v3/i2c"
 	"periph.io/x/conn/v3/spi"
-	_ "periph.io/x/host/v3/gpioioctl" // pins through /dev/gpiochip*, which works alike on every Pi
 	"periph.io/x/host/v3/sysfs"
 )
 
@@ -49,22 +47,10 @@ func newMachine(config Config) (Host, error) {
 	case config.ResetPin != "" && strings.EqualFold(config.ResetPin, config.IRQPin):
 		return nil, errors.New("reset_pin and irq_pin are the same pin")
 	case config.ResetPin != "" || config.IRQPin != "":
-		findPins()
+		pins.Scan()
 	}
 	return machine{}, nil
 }
-
-// nullInput keeps descriptor 0 taken.
-var nullInput *os.File
-
-// findPins has to run before other files are opened. periph closes descriptor 0
-// when it meets a Pi's duplicate gpiochip, and later takes a 0 for "no descriptor".
-var findPins = sync.OnceFunc(func() {
-	_, _ = driverreg.Init() // a failure shows as a missing pin
-	if nullInput, _ = os.Open(os.DevNull); nullInput != nil && nullInput.Fd() != 0 {
-		nullInput.Close()
-	}
-})
 
 func numbersIn(pattern *regexp.Regexp, name string) (numbers [2]int) {
 	for i, digits := range pattern.FindStringSubmatch(name)[1:] {
@@ -116,9 +102,4 @@ func (machine) OpenUART(name string, mode *serial.Mode) (serial.Port, error) {
 	return port, explainOpen(err, name, "plug the adapter in, or switch the UART on in config.txt and reboot", "dialout")
 }
 
-func (machine) Pin(name string) (gpio.PinIO, error) {
-	if pin := gpioreg.ByName(strings.ToUpper(name)); pin != nil {
-		return pin, nil
-	}
-	return nil, fmt.Errorf(`there is no pin %q; names are like "GPIO20", and the user has to be in the group "gpio"`, name)
-}
+func (machine) Pin(name string) (gpio.PinIO, error) { return pins.ByName(name) }

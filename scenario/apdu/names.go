@@ -36,22 +36,29 @@ func Describe(raw []byte) string {
 	if err != nil {
 		return "not an ISO 7816-4 command"
 	}
-	if c.CLA&0x80 != 0 {
-		if name, ok := healthCardNames[c.INS]; ok && c.CLA&0xF0 == 0x80 {
-			return name
-		}
-		return fmt.Sprintf("proprietary instruction %02X", c.INS)
-	}
-	name, ok := instructionNames[c.INS]
+	name := Instruction(c.CLA, c.INS)
 	switch {
-	case !ok:
-		return fmt.Sprintf("unknown instruction %02X", c.INS)
+	case c.CLA&0x80 != 0 || instructionNames[c.INS] == "":
+		return name
 	case c.CLA&0x40 == 0 && c.CLA&0x0C != 0:
 		return name + ", secure messaging"
 	case c.CLA&0x10 != 0:
 		return name + ", chained"
 	}
 	return name + operand(c)
+}
+
+// Instruction names a command by its first two bytes alone, and so is fit for a log.
+func Instruction(class, instruction byte) string {
+	switch {
+	case class&0xF0 == 0x80 && healthCardNames[instruction] != "":
+		return healthCardNames[instruction]
+	case class&0x80 != 0:
+		return fmt.Sprintf("proprietary instruction %02X", instruction)
+	case instructionNames[instruction] == "":
+		return fmt.Sprintf("unknown instruction %02X", instruction)
+	}
+	return instructionNames[instruction]
 }
 
 func operand(c Command) string {

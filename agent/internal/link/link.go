@@ -28,6 +28,9 @@ const (
 // ErrLost reports that the connection ended.
 var ErrLost = errors.New("the connection to the broker was lost")
 
+// ErrSubscription reports a refused one.
+var ErrSubscription = errors.New("the broker refused the subscription")
+
 // Message is an MQTT message. All are sent with QoS 1.
 type Message struct {
 	Topic    string
@@ -101,7 +104,7 @@ func (c *Conn) Subscribe(ctx context.Context, filter string, receive func(Messag
 	}
 	// paho does not count a refusal as an error.
 	if granted, ok := token.(*mqtt.SubscribeToken); ok && granted.Result()[filter] == subscribeError {
-		return fmt.Errorf("the broker refused the subscription to %s; check its ACL", filter)
+		return fmt.Errorf("%w to %s; check its ACL", ErrSubscription, filter)
 	}
 	return nil
 }

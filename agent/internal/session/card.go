@@ -35,11 +35,14 @@ type card struct {
 	view    CardView
 	visible bool
 	lock    *lock
+	// released is the last session that a technician ended.
+	released *lock
 
 	// These are the owner's alone.
-	identified bool
-	needsPACE  bool
-	late       []Owner // whose timer ran out and who have not been told, oldest first
+	identified      bool
+	releaseAnswered bool
+	needsPACE       bool
+	late            []Owner // whose timer ran out and who have not been told, oldest first
 }
 
 func newCard(e *Engine, reader string, device drivers.Card) *card {

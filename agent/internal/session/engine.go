@@ -115,7 +115,7 @@ func (e *Engine) route(call *Call) (*waitingRoom, error) {
 	}
 	if call.goesByID() {
 		for _, c := range e.cards {
-			if c.lock != nil && c.lock.isNamedBy(call) {
+			if c.lock != nil && c.lock.isNamedBy(call) || c.released != nil && c.released.isNamedBy(call) {
 				return c.room, nil
 			}
 		}
@@ -126,7 +126,7 @@ func (e *Engine) route(call *Call) (*waitingRoom, error) {
 		if !c.visible || call.Handle != "" && call.Handle != c.view.Handle {
 			continue
 		}
-		if err := e.config.Reaches(call.Caller, c.view.Reader); err == nil {
+		if err := e.config.Reaches(call.Caller, c.view.Reader); err == nil || call.profile() == localProfile {
 			reached = append(reached, c)
 		} else if call.Handle != "" {
 			return nil, err

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/google/uuid"
@@ -24,6 +25,9 @@ type lock struct {
 	id      uuid.UUID
 	caller  Caller
 	profile *profile
+	// protected is set under PACE.
+	protected bool
+	releasing atomic.Bool
 
 	conn     drivers.Conn
 	next     int // the counter that the next scenario must have
@@ -60,17 +64,18 @@ func (c *card) startSession(call *Call) error {
 		return err
 	}
 	c.endSession()
+	protected := c.needsPACE && call.CAN != "" // only a technician gets this far without one
 	conn, err := c.connect()
 	if err != nil {
 		err = c.failure("reserving the card", err)
-	} else {
+	} else if protected {
 		conn, err = c.protect(conn, call.CAN)
 	}
 	if err != nil {
 		c.engine.uncountSession()
 		return err
 	}
-	c.setLock(&lock{id: uuid.New(), caller: call.Caller, profile: call.profile(), conn: conn})
+	c.setLock(&lock{id: uuid.New(), caller: call.Caller, profile: call.profile(), conn: conn, protected: protected})
 	return nil
 }
 
@@ -88,7 +93,14 @@ func (c *card) endSession() {
 }
 
 func (c *card) setLock(l *lock) {
-	c.publish(Event{Kind: Changed}, func() { c.lock, c.view.Locked = l, l != nil })
+	c.publish(Event{Kind: Changed}, func() {
+		if c.lock != nil && c.lock.releasing.Load() {
+			c.released, c.releaseAnswered = c.lock, false
+		}
+		if c.lock, c.view.Locked, c.view.Lock = l, l != nil, (LockView{}); l != nil {
+			c.view.Lock = l.view(time.Time{})
+		}
+	})
 }
 
 func (c *card) startTimer(span time.Duration, timedOut EventKind) {
@@ -97,6 +109,7 @@ func (c *card) startTimer(span time.Duration, timedOut EventKind) {
 	}
 	c.lock.deadline, c.lock.timedOut = time.Now().Add(span), timedOut
 	c.lock.timer = time.AfterFunc(span, c.poke)
+	c.showLock(c.lock.deadline)
 }
 
 // expireIfDue is A_25860. A call counts from its arrival, so one that the owner

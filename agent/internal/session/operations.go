@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"apdugate/drivers"
 	"apdugate/scenario"
@@ -17,6 +18,8 @@ func (c *card) serve(call *Call) error {
 		return c.do(call, c.checkCardType, c.checkLock, c.checkCAN, c.reserveCard, c.awaitFirstScenario)
 	case Stop:
 		return c.do(call, c.checkSessionID, c.stopSession)
+	case StartLocal, RunLocal, Release:
+		return c.serveLocal(call)
 	default:
 		return c.secureSendAPDU(call)
 	}
@@ -70,7 +73,7 @@ func (c *card) checkSessionID(call *Call) error {
 	case call.opens():
 		return nil
 	case c.lock == nil || !c.lock.isNamedBy(call):
-		return call.profile().noSuchSession()
+		return c.noSuchSession(call)
 	case call.Op == RunJWT: // it brings no context, and the rules may have been reloaded
 		return c.engine.config.Reaches(c.lock.caller, c.view.Reader)
 	}
@@ -97,7 +100,8 @@ func (c *card) reserveCard(call *Call) error {
 
 func (c *card) runScenario(call *Call) error {
 	outcome := c.accepted()
-	c.sendCommands(call.Scenario.Elements.Steps(), &outcome)
+	c.showLock(time.Time{})
+	c.sendCommands(call.Scenario.Elements, &outcome)
 	failed := outcome.Err != nil && !errors.Is(outcome.Err, scenario.CodeUnexpectedStatus)
 	if failed || call.Scenario.TimeSpan == 0 {
 		c.endSession()
@@ -110,25 +114,45 @@ func (c *card) runScenario(call *Call) error {
 	return nil
 }
 
-func (c *card) sendCommands(steps []scenario.Step, outcome *Outcome) {
-	size := 0
-	for i, step := range steps {
-		response, err := c.transmit(c.lock.conn, step.Command)
-		if err != nil {
-			outcome.Err, outcome.InDoubt = c.failure(fmt.Sprint("command ", i+1), err), errors.Is(err, drivers.ErrInDoubt)
-			return
+func (c *card) sendCommands(elements scenario.Scenario7816, outcome *Outcome) {
+	steps, size := elements.Steps(), 0
+	for i := 0; i < len(elements) && outcome.Err == nil; i++ {
+		switch element := elements[i].(type) {
+		case scenario.Log:
+			c.tell(Progress{Log: &element})
+		case scenario.Command:
+			outcome.Err = c.sendCommand(steps[len(outcome.Results)], &size, outcome)
 		}
-		if size += len(response); size > scenario.MaxResultSize {
-			outcome.Err = scenario.Errorf(scenario.CodeResultTooLarge,
-				"command %d ran, but its response would pass the limit of %d MiB of responses", i+1, scenario.MaxResultSize>>20)
-			return
-		}
-		outcome.Results = append(outcome.Results, response)
-		if !step.Accepts(response) {
-			outcome.Err = scenario.Errorf(scenario.CodeUnexpectedStatus,
-				"command %d answered %v, expected %.200s", i+1, apdu.Response(response).Status(), step.Expect.Join(" or "))
-			return
-		}
+	}
+}
+
+// sendCommand adds the response to the outcome, and its size to the total.
+func (c *card) sendCommand(step scenario.Step, total *int, outcome *Outcome) error {
+	if c.lock.releasing.Load() {
+		return errReleased
+	}
+	number, began := len(outcome.Results)+1, time.Now()
+	response, err := c.transmit(c.lock.conn, step.Command)
+	if err != nil {
+		outcome.InDoubt = errors.Is(err, drivers.ErrInDoubt)
+		return c.failure(fmt.Sprint("command ", number), err)
+	}
+	status := apdu.Response(response).Status()
+	c.tell(Progress{Number: number, Class: step.Command[0], Instruction: step.Command[1], Status: status, Took: time.Since(began)})
+	if *total += len(response); *total > scenario.MaxResultSize {
+		return scenario.Errorf(scenario.CodeResultTooLarge,
+			"command %d ran, but its response would pass the limit of %d MiB of responses", number, scenario.MaxResultSize>>20)
+	}
+	if outcome.Results = append(outcome.Results, response); !step.Accepts(response) {
+		return scenario.Errorf(scenario.CodeUnexpectedStatus, "command %d answered %v, expected %.200s", number, status, step.Expect.Join(" or "))
+	}
+	return nil
+}
+
+func (c *card) tell(progress Progress) {
+	if hear := c.engine.config.Progress; hear != nil {
+		progress.Reader = c.view.Reader
+		hear(progress)
 	}
 }
 

@@ -26,11 +26,8 @@ func (c *card) checkCAN(call *Call) error {
 	return nil
 }
 
-// protect runs PACE if the card needs it. After an error conn is closed.
+// protect runs PACE. After an error conn is closed.
 func (c *card) protect(conn drivers.Conn, can string) (drivers.Conn, error) {
-	if !c.needsPACE {
-		return conn, nil
-	}
 	ctx, cancel := c.allow(c.present, paceCommands)
 	defer cancel()
 	protected, err := pace.Establish(ctx, conn, can, nil)
@@ -43,7 +40,7 @@ func (c *card) protect(conn drivers.Conn, can string) (drivers.Conn, error) {
 
 // checkProtectable finds a command that secure messaging cannot carry, before the first one runs.
 func (c *card) checkProtectable(call *Call) error {
-	if !c.needsPACE {
+	if c.lock == nil || !c.lock.protected {
 		return nil
 	}
 	for i, step := range call.Scenario.Elements.Steps() {

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"apdugate/scenario"
+	"apdugate/scenario/apdu"
 )
 
 // Caller is who makes a call.
@@ -35,6 +36,11 @@ const (
 	RunJWT
 	Start
 	Stop
+	// StartLocal and RunLocal are a technician's. Scenario.TimeSpan is how long they may stay idle.
+	StartLocal
+	RunLocal
+	// Release ends whichever session holds the card.
+	Release
 )
 
 // Call is one request.
@@ -82,6 +88,28 @@ type Config struct {
 	Reaches func(caller Caller, reader string) error
 	// Notify must neither block nor call the engine.
 	Notify func(Event)
+	// Progress, if set, hears of each step of a scenario. It must not block.
+	Progress func(Progress)
+}
+
+// Progress is a scenario's log message, or else a command that was answered.
+type Progress struct {
+	Reader string
+	Log    *scenario.Log
+
+	Number             int
+	Class, Instruction byte
+	Status             apdu.Status
+	Took               time.Duration
+}
+
+// LockView is a session as others see it.
+type LockView struct {
+	Owner
+	Local   bool
+	Counter int
+	// Deadline is zero while a scenario runs.
+	Deadline time.Time
 }
 
 // CardView is a card as others see it.
@@ -90,6 +118,7 @@ type CardView struct {
 	Type           CardType
 	ATR            []byte
 	Locked         bool
+	Lock           LockView // while Locked
 }
 
 // EventKind says what happened to a card.
@@ -107,6 +136,7 @@ const (
 	// StartTimedOut and SessionTimedOut are the JWT profile's two timers.
 	StartTimedOut
 	SessionTimedOut
+	LocalTimedOut
 )
 
 // Event is something that happened to a card.

@@ -6,15 +6,15 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
-	"log/slog"
 	"os"
 	"os/signal"
 	"strings"
 	"syscall"
 
 	"github.com/alecthomas/kong"
+	"golang.org/x/term"
 
+	"apdugate/scenario"
 	"apdugate/scenario/text"
 )
 
@@ -101,8 +101,18 @@ func PrintJSON[T any](report T) error {
 	return encoder.Encode(report)
 }
 
-// Logger returns the log of a program that keeps running.
-func Logger(w io.Writer) *slog.Logger { return slog.New(slog.NewTextHandler(w, nil)) }
+// PrintJSONLine writes one item of a stream to standard output.
+func PrintJSONLine[T any](item T) error { return json.NewEncoder(os.Stdout).Encode(item) }
+
+// ReadScript reads a script from a file, or from standard input for "-".
+func ReadScript(path string) (scenario.Scenario7816, error) {
+	name, data, err := ReadInput(path)
+	if err != nil {
+		return nil, err
+	}
+	list, err := scenario.ParseScript(name, data)
+	return list, Usage(err)
+}
 
 // ReadInput reads a file, or standard input for "-". It also returns the name to use in errors.
 func ReadInput(path string) (name string, data []byte, err error) {
@@ -115,7 +125,4 @@ func ReadInput(path string) (name string, data []byte, err error) {
 }
 
 // IsTerminal reports whether a person is likely to read the file.
-func IsTerminal(file *os.File) bool {
-	info, err := file.Stat()
-	return err == nil && info.Mode()&os.ModeCharDevice != 0
-}
+func IsTerminal(file *os.File) bool { return term.IsTerminal(int(file.Fd())) }

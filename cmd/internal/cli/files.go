@@ -13,10 +13,15 @@ type File struct {
 	Path    string
 	Mode    fs.FileMode
 	Content []byte
+	// Group, if not zero, is the number of the group to give it to.
+	Group int
 }
 
 func (f File) fill(file *os.File) error {
 	_, err := file.Write(f.Content)
+	if err == nil && f.Group != 0 {
+		err = file.Chown(-1, f.Group)
+	}
 	if err = errors.Join(err, file.Chmod(f.Mode), file.Sync(), file.Close()); err != nil {
 		os.Remove(file.Name())
 	}

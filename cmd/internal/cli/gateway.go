@@ -14,6 +14,7 @@ import (
 	"apdugate/agent"
 	"apdugate/agent/config"
 	"apdugate/drivers"
+	"apdugate/drivers/leds"
 	"apdugate/firmware"
 )
 
@@ -29,10 +30,15 @@ func RunGateway(ctx context.Context, path string, makeDrivers func([]config.Read
 	if err != nil {
 		return Usage(err)
 	}
-	s := &service{path: path, log: Logger(os.Stderr)}
+	s := &service{path: path, log: Logger()}
 	options := agent.Options{Logger: s.log, Version: Version(), Reload: s.reload, Updates: updates, Ready: func() { notify(daemon.SdNotifyReady) }}
 	if options.Drivers, err = makeDrivers(cfg.Readers); err != nil {
 		return Usage(err)
+	}
+	if cfg.LEDs != (config.LEDs{}) {
+		if options.Lights, err = leds.Find(cfg.LEDs.Ready, cfg.LEDs.Busy, cfg.LEDs.Fault); err != nil {
+			s.log.Warn("an LED stays dark", "error", err) // cards matter more
+		}
 	}
 	if s.agent, err = agent.New(cfg, options); err != nil {
 		return Usagef("%s: %w", path, err)

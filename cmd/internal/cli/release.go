@@ -4,9 +4,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"strings"
 
-	"apdugate/agent/api"
 	"apdugate/firmware"
 	"apdugate/scenario/text"
 )
@@ -24,18 +22,4 @@ func ReadRelease(path string) (release firmware.Release, folder string, err erro
 		return release, "", fmt.Errorf("%s: %w", path, err)
 	}
 	return release, filepath.Dir(path), nil
-}
-
-// DescribeUpdate puts an update's state into words.
-func DescribeUpdate(s api.UpdateState) string {
-	words := strings.TrimSpace(s.Version + " " + string(s.Phase))
-	switch {
-	case s.Phase == api.UpdateIdle:
-		return "none"
-	case s.Phase == api.UpdateDownloading:
-		return fmt.Sprintf("%s, %d%%", words, s.Progress)
-	case s.Reason != "":
-		return words + ": " + s.Reason
-	}
-	return words
 }

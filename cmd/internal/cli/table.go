@@ -3,6 +3,7 @@ package cli
 import (
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"unicode/utf8"
 
@@ -24,7 +25,11 @@ const (
 )
 
 // Table aligns its cells, and wraps the last of each row. Cells may hold any text.
-type Table struct{ rows []row }
+type Table struct {
+	// Widths, if set, are the least for the first columns, so that tables printed one after another line up.
+	Widths []int
+	rows   []row
+}
 
 type row struct {
 	colour Colour
@@ -47,8 +52,11 @@ func (t *Table) Print() {
 	fmt.Print(t.render(IsTerminal(os.Stdout) && os.Getenv("NO_COLOR") == "" && os.Getenv("TERM") != "dumb"))
 }
 
+// String returns the table without colours.
+func (t *Table) String() string { return t.render(false) }
+
 func (t *Table) render(coloured bool) string {
-	var widths []int
+	widths := slices.Clone(t.Widths)
 	for _, r := range t.rows {
 		for i, cell := range r.cells[:len(r.cells)-1] {
 			if i == len(widths) {

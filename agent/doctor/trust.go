@@ -1,0 +1,136 @@
+package doctor
+
+import (
+	"context"
+	"crypto/x509"
+	"fmt"
+	"net/http"
+	"slices"
+	"time"
+
+	"apdugate/agent/api"
+	"apdugate/agent/config"
+	"apdugate/agent/control"
+	"apdugate/scenario"
+	"apdugate/scenario/certs"
+	"apdugate/scenario/trust"
+)
+
+const fixTheClock = "check the network and timedatectl timesync-status; for now: sudo date -s 'YYYY-MM-DD HH:MM'"
+
+func (e *exam) checkClock(groups []config.Certificates) {
+	c, now := e.check("clock"), time.Now()
+	reads := "it reads " + now.Format("2006-01-02 15:04 MST")
+	if now.Before(e.Built.Add(-24 * time.Hour)) {
+		c.fail(reads+", which is before this program was built", fixTheClock)
+		return
+	}
+	for _, group := range groups {
+		// One of several may have been added ahead of its time.
+		if !slices.ContainsFunc(group.List, func(cert *x509.Certificate) bool { return now.After(cert.NotBefore) }) {
+			c.fail(fmt.Sprintf("%s, and %s is valid only from %s", reads, group.Key, group.List[0].NotBefore.Format("2006-01-02 15:04 MST")), fixTheClock)
+			return
+		}
+	}
+	if !clockIsSynchronised() {
+		c.warn(reads+", and is not synchronised", "sudo timedatectl set-ntp true; the network has to let NTP (UDP 123) out")
+		return
+	}
+	c.pass(reads + ", and is synchronised")
+}
+
+func (e *exam) checkCertificates(groups []config.Certificates) {
+	c, sound := e.check("certificates"), true
+	var first *x509.Certificate
+	for _, group := range groups {
+		fix := "get its successor from the operator, put it into " + group.Key + thenReload
+		if group.Key == "mqtt.cert" {
+			fix = "have the certificate request signed again, then run: sudo apdugate enrol --cert FILE --force"
+		}
+		for _, cert := range group.List {
+			named, left := fmt.Sprintf("%s (%.64s)", group.Key, certs.Name(cert)), time.Until(cert.NotAfter)
+			if left < 0 {
+				c.fail(named+" expired on "+cert.NotAfter.Format(time.DateOnly), fix)
+			} else if left < api.ExpiryNotice {
+				c.warn(named+" expires on "+cert.NotAfter.Format(time.DateOnly), fix)
+			}
+			if sound = sound && left >= api.ExpiryNotice; first == nil || cert.NotAfter.Before(first.NotAfter) {
+				first = cert
+			}
+		}
+	}
+	if sound && first != nil {
+		c.pass("all are valid until " + first.NotAfter.Format(time.DateOnly) + " or longer")
+	}
+}
+
+func (e *exam) checkOCSP(ctx context.Context) {
+	c := e.check("OCSP")
+	if e.config.Trust.OCSP == config.OCSPOff {
+		c.warn("it is off: a revoked signer is still accepted", `set ocsp = "require" under [trust]`+thenReload)
+		return
+	}
+	const letThrough = "have the firewall let this gateway reach the responder, or correct trust.ocsp_url"
+	chain := e.signerChain(ctx)
+	if len(chain) == 0 {
+		if address := e.config.Trust.OCSPURL; address == "" {
+			c.skip("no signer has called yet; name one with --signer")
+		} else if err := knock(ctx, address); err != nil {
+			c.fail("the responder is unreachable: "+err.Error(), letThrough)
+		} else {
+			c.pass("the responder can be reached; --signer would check its answer too")
+		}
+		return
+	}
+	verifier, err := e.newVerifier()
+	if err != nil {
+		c.skip("the anchors cannot be read")
+		return
+	}
+	defer verifier.Close()
+	err = verifier.Check(ctx, trust.Credentials{Signer: chain[0], Intermediates: chain[1:]})
+	switch cause := scenario.MessageOf(err); scenario.CodeOf(err) {
+	case 0:
+		c.pass(fmt.Sprintf("the responder says that %.64q is good", certs.Name(chain[0])))
+	case scenario.CodeOCSPUnreachable:
+		c.fail(cause, letThrough)
+	case scenario.CodeOCSPSignature:
+		c.fail(cause, "add the responder's certificate to trust.ocsp_responders"+thenReload)
+	case scenario.CodeOCSPUnusable, scenario.CodeOCSPCertHash, scenario.CodeOCSPUnknown:
+		c.fail(cause, "check the clock and trust.ocsp_url, and else tell the responder's operator")
+	case scenario.CodeUnknownCA:
+		e.check("anchors").fail(cause, "add the signer's CA to trust.anchors"+thenReload)
+	default:
+		e.check("signer").fail(cause, "the producer needs another certificate")
+	}
+}
+
+func (e *exam) signerChain(ctx context.Context) []*x509.Certificate {
+	if e.Signer != nil || e.agent == nil {
+		return e.Signer
+	}
+	var chain []*x509.Certificate
+	response, _ := control.Ask(ctx, e.config.ControlSocket, control.Request{Op: control.GetSigner}, patience) // none is an answer too
+	for _, der := range response.Signer {
+		if cert, err := certs.Parse(der); err == nil {
+			chain = append(chain, cert)
+		}
+	}
+	return chain
+}
+
+// knock takes any HTTP answer, since a responder wants a question about a certificate.
+func knock(ctx context.Context, address string) error {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	request, err := http.NewRequestWithContext(ctx, http.MethodHead, address, nil)
+	if err != nil {
+		return err
+	}
+	request.Close = true
+	response, err := http.DefaultTransport.RoundTrip(request)
+	if err != nil {
+		return err
+	}
+	return response.Body.Close()
+}

@@ -1,0 +1,75 @@
+package session
+
+import (
+	"time"
+
+	"apdugate/scenario"
+)
+
+var errReleased = scenario.Errorf(scenario.CodeCardLost, "a technician at the gateway ended the session")
+
+// serveLocal gives a technician the same lock as anyone else, and asks for no signature.
+func (c *card) serveLocal(call *Call) error {
+	switch call.Op {
+	case StartLocal:
+		return c.do(call, c.checkLock, c.lookAgain, c.reserveCard, c.awaitLocalCommand)
+	case RunLocal:
+		return c.do(call, c.checkSessionID, c.checkProtectable, c.runScenario)
+	default:
+		if held := c.lockInView(); held != nil {
+			held.releasing.Store(true) // so that a long scenario stops at its next command
+		}
+		return c.do(call, c.release)
+	}
+}
+
+func (c *card) lockInView() *lock {
+	c.engine.mu.Lock()
+	defer c.engine.mu.Unlock()
+	return c.lock
+}
+
+// lookAgain goes on with a card that cannot be identified, since that may be the very fault to be found.
+func (c *card) lookAgain(*Call) error {
+	if !c.identified && c.lock == nil {
+		_ = c.identify()
+	}
+	return nil
+}
+
+func (c *card) awaitLocalCommand(call *Call) error {
+	call.Reply(c.accepted())
+	c.startTimer(call.Scenario.TimeSpan, LocalTimedOut)
+	return nil
+}
+
+func (c *card) release(call *Call) error {
+	if c.lock != nil && c.lock.releasing.Load() {
+		c.endSession()
+	}
+	if c.released == nil || c.releaseAnswered {
+		return scenario.Errorf(scenario.CodeUnknownSession, "the card is not locked")
+	}
+	c.releaseAnswered = true
+	call.Reply(Outcome{SessionID: c.released.id.String(), Handle: c.view.Handle})
+	return nil
+}
+
+// noSuchSession tells the owner of a released session what has happened to it.
+func (c *card) noSuchSession(call *Call) error {
+	if c.released != nil && c.released.isNamedBy(call) {
+		return scenario.Errorf(call.profile().wrongSession, "%s", scenario.MessageOf(errReleased))
+	}
+	return call.profile().noSuchSession()
+}
+
+// showLock lets others see how the session stands.
+func (c *card) showLock(deadline time.Time) {
+	c.engine.mu.Lock()
+	defer c.engine.mu.Unlock()
+	c.view.Lock = c.lock.view(deadline)
+}
+
+func (l *lock) view(deadline time.Time) LockView {
+	return LockView{Owner: l.caller.Owner, Local: l.profile == localProfile, Counter: l.next, Deadline: deadline}
+}

@@ -1,0 +1,135 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"os"
+	"strings"
+
+	"apdugate/agent/control"
+	"apdugate/cmd/internal/cli"
+	"apdugate/cmd/internal/transcript"
+	"apdugate/scenario"
+	"apdugate/scenario/apdu"
+)
+
+type apduCommand struct {
+	Script string     `arg:"" optional:"" help:"A script. Without one it prompts, or reads standard input."`
+	Card   readerFlag `embed:""`
+	CAN    string     `env:"APDUGATE_CAN" placeholder:"DIGITS" help:"The six digits printed on a contactless eGK."`
+	JSON   bool       `help:"Print one JSON object for each command."`
+}
+
+func (*apduCommand) Help() string {
+	return `It bypasses signatures, so it needs enabled = true under [maintenance]. It locks the card like any session, tells the fleet, and gives the card back when left idle. A script stops at the first unexpected status word.
+
+Examples:
+
+    sudo apdugate apdu
+    echo '00 B0 82 00 00' | sudo apdugate apdu`
+}
+
+// transmitter sends one command to a card that is open.
+type transmitter func(scenario.Command) (apdu.Response, error)
+
+func (c *apduCommand) Run(ctx context.Context, p *program) (err error) {
+	var script scenario.Scenario7816
+	prompting := c.Script == "" && cli.IsTerminal(os.Stdin)
+	if !prompting {
+		if script, err = cli.ReadScript(cmp.Or(c.Script, "-")); err != nil {
+			return err
+		} else if len(script.Steps()) == 0 {
+			return cli.Usagef("the script holds no command")
+		}
+	}
+	conn, err := p.dial(ctx)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	patience := p.cardPatience()
+	opened, err := p.askOn(ctx, conn, control.Request{Op: control.OpenCard, Reader: c.Card.Reader, CAN: c.CAN}, patience)
+	if err != nil {
+		return err
+	}
+	transmit := func(command scenario.Command) (apdu.Response, error) {
+		response, err := p.askOn(ctx, conn, control.Request{Op: control.Transmit, Command: command}, patience)
+		return response.Answer, err
+	}
+	if prompting {
+		cli.Printf("%s in %s. Type commands in hex; Ctrl-D ends.\n", opened.Card.Type, opened.Card.Reader)
+		return c.prompt(ctx, transmit)
+	}
+	return c.runScript(script, transmit)
+}
+
+func (c *apduCommand) runScript(script scenario.Scenario7816, transmit transmitter) error {
+	for i, step := range script.Steps() {
+		response, err := transmit(step.Command)
+		if err != nil {
+			return err
+		}
+		c.print(step.Command, response, true)
+		if !step.Accepts(response) {
+			return fmt.Errorf("command %d answered %v, expected %s", i+1, response.Status(), step.Expect.Join(" or "))
+		}
+	}
+	return nil
+}
+
+func (c *apduCommand) prompt(ctx context.Context, transmit transmitter) error {
+	return cli.Prompt(ctx, "> ", func(line string) error {
+		script, err := scenario.ParseScript("", []byte(line))
+		if err != nil {
+			cli.Printf("%s\n", strings.TrimPrefix(err.Error(), ":1: "))
+		}
+		for _, step := range script.Steps() {
+			response, err := transmit(step.Command)
+			if err != nil {
+				return err
+			}
+			c.print(step.Command, response, false)
+		}
+		return nil
+	})
+}
+
+func (c *apduCommand) print(command scenario.Command, response apdu.Response, withCommand bool) {
+	switch exchanges := transcript.Of(scenario.Scenario7816{command}, scenario.ResultList{response}); {
+	case c.JSON:
+		_ = cli.PrintJSONLine(exchanges[0]) // a closed pipe ends the program
+	case withCommand:
+		transcript.Print(exchanges)
+	default:
+		exchanges[0].Print()
+	}
+}
+
+type unlockCommand struct {
+	Card readerFlag `embed:""`
+	JSON bool       `help:"Print JSON."`
+}
+
+func (*unlockCommand) Help() string {
+	return `It needs enabled = true under [maintenance]. A running scenario stops before its next command. The card is reset, an event is published, and the owner's next call says what happened.
+
+Example:
+
+    sudo apdugate unlock --reader front`
+}
+
+func (c *unlockCommand) Run(ctx context.Context, p *program) error {
+	response, err := p.ask(ctx, control.Request{Op: control.Unlock, Reader: c.Card.Reader}, p.cardPatience())
+	switch {
+	case err != nil:
+		return err
+	case c.JSON:
+		return cli.PrintJSON(response.Lock)
+	case response.Lock == nil: // it began a moment ago
+		cli.Printf("ended the session\n")
+	default:
+		cli.Printf("ended the session of %s\n", describeOwner(response.Lock))
+	}
+	return nil
+}

@@ -1,0 +1,100 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"apdugate/agent/control"
+	"apdugate/cmd/internal/cli"
+)
+
+type statusCommand struct {
+	JSON bool `help:"Print JSON."`
+}
+
+func (*statusCommand) Help() string {
+	return `It asks the running agent, which answers root and the groups adm and apdugate-admin.
+
+Example:
+
+    apdugate status --json | jq .readers`
+}
+
+func (c *statusCommand) Run(ctx context.Context, p *program) error {
+	status, err := p.askStatus(ctx)
+	switch {
+	case err != nil:
+		return err
+	case c.JSON:
+		return cli.PrintJSON(status)
+	}
+	var table cli.Table
+	table.Row("device", fmt.Sprintf("%s, version %s, up for %s", status.Device, status.Version, cli.Span(status.Uptime)))
+	addBroker(&table, status.Broker)
+	addReaders(&table, status.Readers)
+	for _, cert := range status.Certificates {
+		expiry, colour := cli.DescribeExpiry(cert)
+		table.ColouredRow(colour, "certificate", fmt.Sprintf("%s (%s)", expiry, cert.Name))
+	}
+	if status.Update != nil {
+		table.Row("update", cli.DescribeUpdate(*status.Update))
+	}
+	for _, warning := range status.Warnings {
+		table.ColouredRow(cli.Yellow, "warning", warning)
+	}
+	for _, logged := range status.Errors {
+		when := cli.Span(time.Since(logged.Time).Truncate(time.Second)+time.Second) + " ago"
+		if logged.Count > 1 {
+			when += fmt.Sprintf(", %d times", logged.Count)
+		}
+		table.ColouredRow(cli.Yellow, "last error", when+": "+logged.Text)
+	}
+	table.Print()
+	return nil
+}
+
+func addBroker(table *cli.Table, broker control.Broker) {
+	switch {
+	case broker.Connected:
+		table.ColouredRow(cli.Green, "broker", fmt.Sprintf("connected to %s for %s", broker.URL, cli.Span(broker.For)))
+	case broker.Error == "":
+		table.ColouredRow(cli.Yellow, "broker", "connecting")
+	default:
+		table.ColouredRow(cli.Red, "broker", fmt.Sprintf("NOT CONNECTED for %s: %s", cli.Span(broker.For), broker.Error))
+	}
+}
+
+func addReaders(table *cli.Table, readers []control.Reader) {
+	if len(readers) == 0 {
+		table.ColouredRow(cli.Red, "reader", "NONE")
+	}
+	for _, reader := range readers {
+		table.ColouredRow(cli.Green, "reader", reader.Name)
+		switch lock := reader.Lock; {
+		case reader.Card == nil:
+			table.Row("  card", "none")
+		case lock == nil:
+			table.Row("  card", reader.Card.Type+", free")
+		default:
+			table.Row("  card", fmt.Sprintf("%s, locked by %s, %s", reader.Card.Type, describeOwner(lock), describeProgress(lock)))
+		}
+	}
+}
+
+func describeOwner(lock *control.Lock) string {
+	switch {
+	case lock.Client == "":
+		return "the local user " + lock.User
+	case lock.User == "":
+		return fmt.Sprintf("%s (mandant %s)", lock.Client, lock.Mandant)
+	}
+	return fmt.Sprintf("%s (mandant %s, user %s)", lock.Client, lock.Mandant, lock.User)
+}
+
+func describeProgress(lock *control.Lock) string {
+	if lock.Running {
+		return fmt.Sprintf("running counter %d", lock.Counter)
+	}
+	return fmt.Sprintf("next counter %d, %s left", lock.Counter, cli.Span(lock.TimeLeft))
+}

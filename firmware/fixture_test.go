@@ -6,6 +6,7 @@ import (
 	"crypto/ed25519"
 	"crypto/sha256"
 	"encoding/hex"
+	"errors"
 	"fmt"
 	"io"
 	"log/slog"
@@ -52,6 +53,8 @@ type machine struct {
 	starts             int
 	started, busyUntil time.Time
 	held, offline      bool
+	// brokenFrom, if set, is when someone breaks the configuration.
+	brokenFrom time.Time
 }
 
 func newMachine(t *testing.T, disk firmware.Disk) *machine {
@@ -79,6 +82,20 @@ func (m *machine) boot() {
 }
 
 func (m *machine) state() firmware.State { return must(m.updater.Store.Load()) }
+
+func (m *machine) CheckRestart(context.Context) error {
+	if !m.brokenFrom.IsZero() && time.Now().After(m.brokenFrom) {
+		return errors.New("the anchors are gone")
+	}
+	return nil
+}
+
+func (m *machine) Try(_ context.Context, file, _ string) error {
+	if bytes.Contains(must(io.ReadAll(must(m.disk.Open(file)))), []byte("unrunnable")) {
+		return errors.New("it does not run")
+	}
+	return nil
+}
 
 func (m *machine) Hold(context.Context) (func(), error) {
 	if time.Now().Before(m.busyUntil) {
@@ -110,6 +127,8 @@ func (m *machine) Health(context.Context) firmware.Health {
 		health.Broker = false
 	case "flapping-broker":
 		health.Broker = up%time.Minute < 50*time.Second
+	case "blips":
+		health.Broker = up/time.Second != 50*60
 	case "slow-broker":
 		health.Broker = up > 4*time.Minute
 	case "one-reader":

@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 )
 
 // Home is where a gateway keeps its updates.
@@ -44,15 +45,23 @@ func (h Home) OrderRollback(from Installed, reason string) error {
 func (u *Updater) rollBackOnOrder(ctx context.Context, data []byte) error {
 	var order Rollback
 	state, err := u.Store.Load()
-	if err = cmp.Or(err, json.Unmarshal(data, &order)); err != nil || state.Current.Sequence != order.Sequence {
+	switch err = cmp.Or(err, json.Unmarshal(data, &order)); {
+	case err != nil:
 		return err
+	case state.Current.Sequence == order.Sequence:
+		return u.RollBack(ctx, order.Reason)
+	case state.RolledBack != nil && state.RolledBack.Sequence == order.Sequence:
+		return nil
 	}
-	return u.RollBack(ctx, order.Reason)
+	return fmt.Errorf("nothing was taken back, since %s has replaced %s meanwhile", state.VersionOf(state.Current), order.Version)
 }
+
+// HasRollbackOrder reports whether one is waiting.
+func (h Home) HasRollbackOrder() bool { return h.LocalInbox().Folder.has(rollbackFile) }
 
 // HasLocalOrder reports whether the updater has yet to finish with an order of root's.
 func (h Home) HasLocalOrder() bool {
-	return h.LocalInbox().IsFull() || h.LocalInbox().Folder.has(rollbackFile)
+	return h.LocalInbox().IsFull() || h.HasRollbackOrder()
 }
 
 // Attempt is how the updater's last order since the boot ended.
@@ -82,17 +91,20 @@ func (u *Updater) Work(ctx context.Context, h Home) error {
 	var err error
 	var done func() error
 	switch local := h.LocalInbox(); {
-	case local.Folder.has(rollbackFile):
+	case h.HasRollbackOrder():
 		order, _ := readSmall(local.Folder, rollbackFile)
 		err = u.rollBackOnOrder(ctx, order)
 		done = func() error { return local.Folder.Remove(rollbackFile) }
 	case local.IsFull():
-		attempt.Sequence, err = u.installFrom(ctx, local)
+		attempt.Sequence, err = u.installFrom(ctx, local, false)
 		done = local.empty
 	case h.AgentInbox().IsFull():
-		attempt.Sequence, err = u.installFrom(ctx, h.AgentInbox())
+		attempt.Sequence, err = u.installFrom(ctx, h.AgentInbox(), true)
 		done = h.AgentInbox().empty
 	default:
+		if state, _ := u.Store.Load(); state.Trial != nil {
+			return errors.New("the trial is still open") // so systemd starts us again
+		}
 		return nil
 	}
 	if err != nil && ctx.Err() != nil {
@@ -116,7 +128,7 @@ func (u *Updater) settleUnlessRecalled(ctx context.Context, h Home) error {
 	defer recall()
 	go func() {
 		for pause(ctx, lookEvery) == nil {
-			if h.LocalInbox().Folder.has(rollbackFile) {
+			if h.HasRollbackOrder() {
 				recall()
 			}
 		}

@@ -30,7 +30,7 @@ func (f Folder) has(name string) bool {
 }
 
 // installFrom also returns the sequence number that the release claims.
-func (u *Updater) installFrom(ctx context.Context, in Inbox) (uint64, error) {
+func (u *Updater) installFrom(ctx context.Context, in Inbox, needsBroker bool) (uint64, error) {
 	data, err := readSmall(in.Folder, ReleaseFile)
 	if err != nil {
 		return 0, err
@@ -45,7 +45,7 @@ func (u *Updater) installFrom(ctx context.Context, in Inbox) (uint64, error) {
 		return claimed.Sequence, err
 	}
 	defer content.Close()
-	return claimed.Sequence, u.Install(ctx, release, content)
+	return claimed.Sequence, u.install(ctx, release, content, needsBroker)
 }
 
 func (in Inbox) empty() error {

@@ -119,6 +119,22 @@ func life(m *machine) {
 	must(0, m.updater.Store.Adopt(firmware.Package{Version: "1.5"}))
 }
 
+// finishOrders starts the updater as a boot does. A cut may have left the last
+// order in the inbox: whole, without its program, or not at all.
+func finishOrders(m *machine, home firmware.Home, variant int) {
+	if state := m.state(); state.Highest > 0 && variant%3 > 0 {
+		content := program(fmt.Sprint("1.", state.Highest), "good")
+		manifest := manifestOf(state.Highest, content)
+		must(0, home.AgentInbox().Put(must(firmware.Sign(manifest, key)), manifest.Programs[0], bytes.NewReader(content)))
+		if variant%3 == 2 {
+			must(0, home.AgentInbox().Folder.Remove("program"))
+		}
+	}
+	if must(0, m.updater.Work(m.t.Context(), home)); home.AgentInbox().IsFull() {
+		m.t.Fatal("the order would start the updater for ever")
+	}
+}
+
 func TestPowerCutAtEveryFileOperation(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		card := newSDCard()
@@ -137,8 +153,8 @@ func TestPowerCutAtEveryFileOperation(t *testing.T) {
 		}
 		life(m)
 
-		seen := map[string]bool{}
-		for _, c := range cuts {
+		seen, home := map[string]bool{}, newHome(t)
+		for i, c := range cuts {
 			after := &machine{t: t, disk: c.card}
 			updater := *m.updater
 			updater.Store, updater.Gateway, after.updater = firmware.Store{Disk: c.card}, after, &updater
@@ -146,7 +162,7 @@ func TestPowerCutAtEveryFileOperation(t *testing.T) {
 			if proven, damage := updater.Store.Choose(true); damage != nil || proven != "" && bytes.Contains(c.card.names[proven].data, []byte("crashes")) {
 				t.Fatalf("the updater would run from %q: %v", proven, damage)
 			}
-			must(0, updater.Settle(t.Context()))
+			finishOrders(after, home, i)
 			if after.wantRunning(after.version); after.behaviour != "good" || after.state().Highest < c.highest {
 				t.Fatalf("%s runs and %s, and the state is %+v", after.version, after.behaviour, after.state())
 			}

@@ -80,6 +80,14 @@ func (s State) Admit(m Manifest, architecture Architecture) (Program, error) {
 	return m.Program(architecture)
 }
 
+// Runs reports whether a release is in use: itself, or as a package of its version that has taken over.
+func (s State) Runs(m Manifest) bool {
+	if s.Current.Slot == "" {
+		return m.Sequence <= s.Highest && m.Version == s.Package.Version
+	}
+	return m.Sequence == s.Current.Sequence
+}
+
 // takenBack returns the state after a rollback. A second one then leads to the package.
 func (s State) takenBack(reason string) State {
 	s.RolledBack = &Rollback{Version: s.Current.Version, Sequence: s.Current.Sequence, Reason: reason}
@@ -93,6 +101,8 @@ func (s State) takenBack(reason string) State {
 func (s State) withPackage(p Package) State {
 	if p.Version != s.Package.Version && compareVersions(p.Version, s.Current.Version) >= 0 {
 		s.Current, s.Previous, s.Trial = Installed{}, Installed{}, nil
+	} else if p.Version != s.Package.Version && compareVersions(p.Version, s.Previous.Version) >= 0 {
+		s.Previous = Installed{}
 	}
 	s.Package = p
 	return s

@@ -11,7 +11,8 @@ import (
 
 const (
 	stateFile = "state.json"
-	// fallbackFile is the state after a rollback, written ahead so that a full disk cannot prevent one.
+	// These are the two states that a trial can end in, written ahead so that a full disk cannot keep it open.
+	passedFile   = "passed.json"
 	fallbackFile = "fallback.json"
 	stagingFile  = "staging"
 )
@@ -117,10 +118,24 @@ func (s Store) switchToStaged(state State, next Installed, trial Trial) error {
 }
 
 func (s Store) saveTrial(state State) error {
+	passed := state
+	passed.Trial = nil
+	if err := replace(s.Disk, passedFile, encode(passed)); err != nil {
+		return err
+	}
 	if err := replace(s.Disk, fallbackFile, encode(state.takenBack("it failed its trial; the disk was too full to say why, but the journal does"))); err != nil {
 		return err
 	}
 	return s.save(state)
+}
+
+func (s Store) pass(state State) error {
+	state.Trial = nil
+	err := s.save(state)
+	if err != nil && moveIntoPlace(s.Disk, passedFile, stateFile) == nil {
+		return nil
+	}
+	return err
 }
 
 func (s Store) rollBack(state State, reason string) error {

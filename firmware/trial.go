@@ -39,8 +39,7 @@ func (u *Updater) Settle(ctx context.Context) error {
 		return u.Store.save(state)
 	case verdict == nil:
 		u.Log.Info("the new version passed its trial", "version", state.Current.Version)
-		state.Trial = nil
-		return u.Store.save(state)
+		return u.Store.pass(state)
 	}
 	// A version that failed does not get to keep its place by being busy.
 	if resume, err := u.awaitIdle(ctx); err == nil {
@@ -67,20 +66,22 @@ func (u *Updater) watchCounted(ctx context.Context, state State) error {
 func (u *Updater) watch(ctx context.Context, version string, trial Trial) error {
 	var run string
 	var healthySince time.Time
+	limit := u.Timing.HealthyWithin
 	for began := time.Now(); ; {
 		health := u.Gateway.Health(ctx)
 		lack := trial.lackIn(health, version)
 		if lack == nil && (health.Run != run || healthySince.IsZero()) {
-			if !healthySince.IsZero() && time.Since(began) > u.Timing.HealthyWithin {
+			if !healthySince.IsZero() && time.Since(began) > limit {
 				return errors.New("it kept restarting")
 			}
 			run, healthySince = health.Run, time.Now()
+			limit = max(limit, u.Timing.StableFor) // so that a long trial can outlive a short break
 		}
 		switch {
 		case health.Failure != "":
 			return errors.New(health.Failure)
-		case lack != nil && time.Since(began) > u.Timing.HealthyWithin:
-			return fmt.Errorf("after %v %w", u.Timing.HealthyWithin, lack)
+		case lack != nil && time.Since(began) > limit:
+			return fmt.Errorf("after %v %w", limit, lack)
 		case lack != nil:
 			healthySince = time.Time{}
 		case time.Since(healthySince) >= u.Timing.StableFor:

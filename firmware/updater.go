@@ -18,6 +18,10 @@ var ErrBusy = errors.New("a card session is running")
 
 // Gateway is the service that is updated. Each method is bounded in time.
 type Gateway interface {
+	// CheckRestart fails if no version would come up, as with a broken configuration.
+	CheckRestart(ctx context.Context) error
+	// Try fails unless the program in the store's file runs here, is this version, and has a working updater.
+	Try(ctx context.Context, file, version string) error
 	// Hold keeps new card sessions from starting until release is called. It fails
 	// with [ErrBusy] while one runs. A gateway that is down has none.
 	Hold(ctx context.Context) (release func(), err error)
@@ -50,6 +54,11 @@ type Timing struct {
 // DefaultTiming leaves time for a slow network after a reboot.
 var DefaultTiming = Timing{IdleWait: 10 * time.Minute, StableFor: time.Minute, HealthyWithin: 5 * time.Minute}
 
+// Longest bounds the waits of one update: the switch, the trial and a rollback.
+func (t Timing) Longest() time.Duration {
+	return 2*t.IdleWait + max(t.HealthyWithin, t.StableFor) + t.StableFor
+}
+
 // Updater changes what a gateway runs.
 type Updater struct {
 	Store        Store
@@ -63,6 +72,14 @@ type Updater struct {
 // Install checks a release and switches to it. After an error the running version
 // is untouched. Otherwise the release is on trial, and [Updater.Settle] has to follow.
 func (u *Updater) Install(ctx context.Context, release Release, content io.Reader) error {
+	return u.install(ctx, release, content, false)
+}
+
+// install takes needsBroker for a release that came over MQTT, whatever the link does at the moment of the switch.
+func (u *Updater) install(ctx context.Context, release Release, content io.Reader, needsBroker bool) error {
+	if err := u.Gateway.CheckRestart(ctx); err != nil {
+		return err
+	}
 	manifest, err := release.Verify(u.Keys)
 	if err != nil {
 		return err
@@ -79,14 +96,20 @@ func (u *Updater) Install(ctx context.Context, release Release, content io.Reade
 		return err
 	}
 	defer u.Store.Disk.Remove(stagingFile) //nolint:errcheck // it is gone after a switch, and harmless otherwise
+	if err := u.Gateway.Try(ctx, stagingFile, manifest.Version); err != nil {
+		return err
+	}
 	resume, err := u.awaitIdle(ctx)
 	if err != nil {
 		return err
 	}
 	defer resume()
+	if err := u.Gateway.CheckRestart(ctx); err != nil { // the wait may have been long
+		return err
+	}
 	before := u.Gateway.Health(ctx)
 	next := Installed{Version: manifest.Version, Sequence: manifest.Sequence, Program: program}
-	if err := u.Store.switchToStaged(state, next, Trial{Broker: before.Broker, Readers: before.Readers}); err != nil {
+	if err := u.Store.switchToStaged(state, next, Trial{Broker: before.Broker || needsBroker, Readers: before.Readers}); err != nil {
 		return err
 	}
 	u.Log.Info("switched; the new version is on trial", "from", state.VersionOf(state.Current), "to", manifest.Version, "sequence", manifest.Sequence)

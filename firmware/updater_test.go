@@ -91,6 +91,61 @@ func TestRefusalsLeaveTheRunningVersionAlone(t *testing.T) {
 	})
 }
 
+func TestNoSwitchThatCouldOnlyFail(t *testing.T) {
+	onAMachine(t, func(t *testing.T, m *machine) {
+		wantError(t, m.install(1, program("1.1", "unrunnable")), "it does not run")
+		m.busyUntil = time.Now().Add(time.Minute)
+		m.brokenFrom = time.Now().Add(time.Second)
+		if wantError(t, m.install(1, program("1.1", "good")), "the anchors are gone"); m.starts != 1 || m.state().Highest != 0 {
+			t.Errorf("the state is %+v after %d starts", m.state(), m.starts)
+		}
+	})
+}
+
+func TestLongTrialOutlivesAShortBreakAndAFullDisk(t *testing.T) {
+	onAMachine(t, func(t *testing.T, m *machine) {
+		m.updater.Timing.StableFor = time.Hour
+		must(0, m.install(1, program("1.1", "blips")))
+		m.disk.(*sdCard).before = func(operation string) error { return map[string]error{"write": syscall.ENOSPC}[operation] }
+		must(0, m.updater.Settle(t.Context()))
+		m.wantRunning("1.1")
+	})
+}
+
+func TestRollbackNeverLandsBelowThePackage(t *testing.T) {
+	onAMachine(t, func(t *testing.T, m *machine) {
+		m.update(1, "1.1", "good")
+		must(0, m.install(2, program("1.3", "crashes")))
+		must(0, m.updater.Store.Adopt(firmware.Package{Version: "1.2"}))
+		must(0, m.updater.Settle(t.Context()))
+		m.wantRunning("1.2")
+	})
+}
+
+func TestWhichReleaseRuns(t *testing.T) {
+	onAMachine(t, func(t *testing.T, m *machine) {
+		m.update(1, "1.1", "good")
+		m.update(2, "1.2", "crashes")
+		good, bad := manifestOf(1, program("1.1", "good")), manifestOf(2, program("1.2", "crashes"))
+		before := m.state()
+		must(0, m.updater.Store.Adopt(firmware.Package{Version: "1.1"}))
+		if after := m.state(); !before.Runs(good) || before.Runs(bad) || !after.Runs(good) || after.Runs(manifestOf(3, program("1.1", "good"))) {
+			t.Errorf("the states are %+v and %+v", before, after)
+		}
+	})
+}
+
+func TestReleaseFromTheBrokerHasToReachIt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		home, content := newHome(t), program("1.1", "no-broker")
+		m, manifest := newMachine(t, home.Lasting), manifestOf(1, content)
+		m.offline = true
+		must(0, home.AgentInbox().Put(must(firmware.Sign(manifest, key)), manifest.Programs[0], bytes.NewReader(content)))
+		must(0, m.updater.Work(t.Context(), home))
+		m.wantRunning("1.0")
+	})
+}
+
 func TestNewGatewayTakesAnOldVersionOnlyIfSignedAgain(t *testing.T) {
 	onAMachine(t, func(t *testing.T, m *machine) {
 		content := program("0.9", "good")
@@ -245,6 +300,9 @@ func TestRollbackOrderCutsATrialShortAndCountsOnce(t *testing.T) {
 				t.Errorf("the order took %v, or is still there", time.Since(began))
 			}
 		}
+		must(0, home.OrderRollback(firmware.Installed{Version: "0.9", Sequence: 99}, "by hand"))
+		must(0, m.updater.Work(t.Context(), home))
+		wantError(t, errors.New(home.LastAttempt().Error), "1.1 has replaced 0.9 meanwhile")
 	})
 }
 

@@ -52,7 +52,7 @@ func (d *deployment) built(version string) string {
 }
 
 func (d *deployment) rolloutCommand(sequence int) string {
-	return fmt.Sprintf("apdugatectl fleet rollout %d --url %s/%[1]d%[3]s", sequence, d.files, operatorFlags)
+	return fmt.Sprintf("apdugatectl fleet rollout %d --retry-for 0s --url %s/%[1]d%[3]s", sequence, d.files, operatorFlags)
 }
 
 func (d *deployment) wantFailedRollout(sequence int, says string) {
@@ -126,7 +126,7 @@ func TestUnderSystemd(t *testing.T) {
 
 func checkUnit(d *deployment) {
 	d.want("systemd-analyze verify --recursive-errors=no --man=no /usr/lib/systemd/system/apdugate*; systemd-analyze security --threshold=20 apdugate.service")
-	d.want("stat -c %U /proc/$(systemctl show --value -p MainPID apdugate); id -Gn apdugate", "apdugate", "spi", "i2c", "gpio", "dialout")
+	d.want("stat -c user=%U /proc/$(systemctl show --value -p MainPID apdugate); id -Gn apdugate", "user=apdugate", "spi", "i2c", "gpio", "dialout")
 
 	d.want("systemctl reload apdugate; sed -i s/anchors/ankers/ /etc/apdugate/config.toml")
 	d.want("systemctl reload apdugate", "!")
@@ -178,6 +178,7 @@ func rollBackBadReleases(d *deployment) {
 		d.want("apdugate update status", "rolled-back", c.says)
 	}
 	d.want("apdugate update install /mnt/23", "!", "not tried again")
+	d.run(d.rolloutCommand(10) + "; apdugatectl fleet cancel" + operatorFlags) // it runs that one, which is no failure
 }
 
 func refuseBadFiles(d *deployment) {
@@ -185,6 +186,13 @@ func refuseBadFiles(d *deployment) {
 	before, program := d.want(mainPID), "30/apdugate_1.2.0_"+hostArchitecture
 	d.sign(30, "1.2.0", d.built("1.2.0"))
 	d.sign(9, "1.2.0", d.built("1.2.0"))
+	d.sign(28, "9.9.9", d.built("1.2.0"))
+	outside(d.t, "CGO_ENABLED=0 go build -ldflags '-X main.fault=no-updater' -o "+d.path("broken")+" ./build/e2e/testdata/broken")
+	d.sign(29, "1.1.0", "broken")
+	d.want("apdugate update install /mnt/28", "!", `is version "1.2.0", and was signed as 9.9.9`)
+	d.want("apdugate update install /mnt/29", "!", "updater does not work")
+	d.want("chmod g= /etc/apdugate/signer-ca.pem; apdugate update install /mnt/30", "!", "no version would start", "permission denied")
+	d.want("chmod g=r /etc/apdugate/signer-ca.pem")
 	d.run(fmt.Sprintf("mkdir 31; cp %q/*armhf 31; apdugatectl release sign 31 --sequence 31 --key release.key; cp %s whole", release(d.t, "1.0.0", "arm64 armhf"), program))
 	for _, c := range []struct {
 		sequence    int
@@ -220,6 +228,9 @@ func installLocallyAcrossAReboot(d *deployment) {
 	technician := launch(d.t, d.dir, "nsenter", "--all", "--target", d.leader, "/bin/sh", "-c", "apdugate update install /mnt/30/release.json")
 	technician.await("the updater waits")
 	d.want("for process in /proc/[0-9]*; do if grep -qa 'update.instal[l]' $process/cmdline; then kill -HUP ${process#/proc/}; fi; done 2>/dev/null || true")
+	if <-technician.exited; technician.cmd.ProcessState.Success() {
+		d.t.Fatal("the technician's command was not cut off")
+	}
 	d.wantServing("1.2.0")
 	d.want("apdugate update status", "1.2.0 trial")
 	d.pull()
@@ -238,5 +249,5 @@ func upgradeThePackage(d *deployment) {
 	d.installPackage("1.2.0")
 	d.wantServing("1.2.0")
 	d.want("ls /var/lib/apdugate; apdugate update status; systemctl is-active apdugate-update.path", "mark", "previous none", "above 30")
-	d.want("dpkg --purge apdugate; ! systemctl is-active apdugate; [ ! -e /var/lib/apdugate-update ]; [ -e /etc/apdugate/gw-01.key ]")
+	d.want("dpkg --purge apdugate; [ $(systemctl is-active apdugate) != active ]; [ ! -e /var/lib/apdugate-update ]; [ -e /etc/apdugate/gw-01.key ]")
 }

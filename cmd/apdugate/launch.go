@@ -15,13 +15,14 @@ const packaged = "/usr/bin/apdugate"
 // handOver replaces this process with the version that updates have installed,
 // if there is one. Whatever changes versions runs from one that has proved itself.
 //
-// It goes by the first word alone, since a newer version has commands that this one cannot parse.
+// It goes by the first words alone, since a newer version has commands that this one cannot parse.
 func handOver() {
 	if self, _ := os.Executable(); self != packaged {
 		return
 	}
-	command := firstWord(os.Args[1:])
-	if command == "adopt-package" {
+	command, subcommand := firstWords(os.Args[1:])
+	// The way back must not depend on the version that is to be left.
+	if command == "adopt-package" || command == "update" && (subcommand == "rollback" || firmware.System.HasRollbackOrder()) {
 		return
 	}
 	slot, err := firmware.System.Store().Choose(command == "update")
@@ -34,11 +35,13 @@ func handOver() {
 	}
 }
 
-func firstWord(args []string) string {
+func firstWords(args []string) (first, second string) {
+	var words []string
 	for i, arg := range args {
 		if !strings.HasPrefix(arg, "-") && (i == 0 || args[i-1] != "--config") {
-			return arg
+			words = append(words, arg)
 		}
 	}
-	return ""
+	words = append(words, "", "")
+	return words[0], words[1]
 }

@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"os/exec"
@@ -11,6 +12,7 @@ import (
 	"strings"
 	"time"
 
+	"apdugate/agent/config"
 	"apdugate/agent/control"
 	"apdugate/firmware"
 	"apdugate/scenario"
@@ -38,9 +40,46 @@ func systemctl(ctx context.Context, args ...string) (string, error) {
 
 // service is the gateway as the updater sees it, through systemd and the control socket.
 type service struct {
-	socket string
+	config, socket string
 	// restarts is systemd's count at the first look after Restart, or nil before that.
 	restarts *int
+}
+
+// CheckRestart also has the agent read it all, since root can open files that the agent cannot.
+func (s *service) CheckRestart(ctx context.Context) error {
+	cfg, err := config.Load(s.config)
+	if err == nil {
+		_, err = makeDrivers(cfg.Readers)
+	}
+	if err == nil {
+		_, err = control.Ask(ctx, s.socket, control.Request{Op: control.Reload}, 6*askPatience)
+		if errors.Is(err, control.ErrNotRunning) || errors.Is(err, control.ErrNoAnswer) { // then a restart costs nothing
+			return nil
+		}
+	}
+	if err != nil {
+		return fmt.Errorf("no version would start with this configuration: %s", scenario.MessageOf(err))
+	}
+	return nil
+}
+
+func (s *service) Try(ctx context.Context, file, version string) error {
+	ctx, cancel := context.WithTimeout(ctx, time.Minute)
+	defer cancel()
+	run := func(args ...string) ([]byte, error) {
+		return exec.CommandContext(ctx, firmware.System.Path(file), append(args, "--json", "--config", s.config)...).Output() //nolint:gosec // it is signed, and in root's folder
+	}
+	var says struct{ Version string }
+	output, err := run("version")
+	if err = cmp.Or(err, json.Unmarshal(output, &says)); err != nil {
+		return fmt.Errorf("the new program does not run here: %w", err)
+	} else if says.Version != version {
+		return fmt.Errorf("the new program is version %.64q, and was signed as %s", says.Version, version)
+	}
+	if _, err := run("update", "status"); err != nil {
+		return fmt.Errorf("the new program's updater does not work: %w", err)
+	}
+	return nil
 }
 
 func (s *service) Hold(ctx context.Context) (release func(), err error) {

@@ -138,7 +138,7 @@ func stateForAnOrder() (firmware.State, error) {
 
 // await looks at the updater's files, since it outlives this process and owes it nothing.
 func await(ctx context.Context, t firmware.Timing, done func() bool) error {
-	ctx, cancel := context.WithTimeout(ctx, 2*t.IdleWait+t.HealthyWithin+t.StableFor+2*systemdPatience)
+	ctx, cancel := context.WithTimeout(ctx, t.Longest()+2*systemdPatience)
 	defer cancel()
 	for !done() {
 		select {
@@ -209,7 +209,7 @@ func (updateWork) Run(ctx context.Context, p *program) error {
 		log.Error("no release can be checked", "error", err)
 	}
 	updater := firmware.Updater{
-		Store: firmware.System.Store(), Gateway: &service{socket: cfg.ControlSocket}, Keys: keys,
+		Store: firmware.System.Store(), Gateway: &service{config: p.Config, socket: cfg.ControlSocket}, Keys: keys,
 		Architecture: firmware.OwnArchitecture(), Timing: cfg.Update.Timing(), Log: log,
 	}
 	return updater.Work(ctx, firmware.System)

@@ -25,6 +25,7 @@ type fleetRollout struct {
 	Wave        int           `default:"10" help:"How many gateways update at once."`
 	MaxFailures int           `default:"0" help:"How many may fail before it halts. A canary never may."`
 	WaveTimeout time.Duration `default:"30m" help:"How long a wave may take."`
+	RetryFor    time.Duration `default:"2m" help:"How long a gateway may try again after a failed download."`
 	JSON        bool          `help:"Print the result as JSON."`
 	Broker      brokerFlags   `embed:"" group:"Broker"`
 }
@@ -64,7 +65,7 @@ func (c *fleetRollout) Run(ctx context.Context) error {
 	}
 	defer connection.Close()
 	rollout := fleet.Rollout{
-		View: view, Sequence: manifest.Sequence, Devices: c.Only, Canaries: c.Canary, WaveSize: c.Wave, MaxFailures: c.MaxFailures, WaveTimeout: c.WaveTimeout,
+		View: view, Sequence: manifest.Sequence, Devices: c.Only, Canaries: c.Canary, WaveSize: c.Wave, MaxFailures: c.MaxFailures, WaveTimeout: c.WaveTimeout, RetryFor: c.RetryFor,
 		Desire: func(ctx context.Context, device api.Device, wanted bool) error {
 			if !wanted {
 				return connection.Desire(ctx, device, nil)

@@ -141,6 +141,9 @@ func (f *Follower) step(ctx context.Context) (api.UpdateState, time.Duration) {
 	about := api.UpdateState{Version: download.Manifest.Version, Sequence: download.Manifest.Sequence}
 	if err == nil && about.Sequence == last.Sequence {
 		return last, 0
+	} else if err == nil && installed.Runs(download.Manifest) {
+		about.Phase = api.UpdateInstalled
+		return about, 0
 	}
 	if err = cmp.Or(err, loadErr); err == nil {
 		download.Program, err = installed.Admit(download.Manifest, firmware.OwnArchitecture())
@@ -175,7 +178,7 @@ func readWish(wish []byte, keys []ed25519.PublicKey) (d firmware.Download, err e
 func (f *Follower) handOver(ctx context.Context, download firmware.Download, settings Settings, about api.UpdateState) error {
 	inbox, t := f.home.AgentInbox(), settings.Timing
 	switch waited := time.Since(f.handedOver); {
-	case inbox.IsFull() && !f.handedOver.IsZero() && waited > 2*t.IdleWait+t.HealthyWithin+t.StableFor+pickUpSlack:
+	case inbox.IsFull() && !f.handedOver.IsZero() && waited > t.Longest()+pickUpSlack:
 		return errors.New("the updater does not take the release; see systemctl status apdugate-update.path")
 	case inbox.IsFull(): // perhaps with an earlier release, whose end has to be waited for
 		f.handedOver = cmp.Or(f.handedOver, time.Now())

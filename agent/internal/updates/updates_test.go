@@ -58,6 +58,10 @@ type gateway struct {
 	state api.UpdateState
 }
 
+func (*gateway) CheckRestart(context.Context) error { return nil }
+
+func (*gateway) Try(context.Context, string, string) error { return nil }
+
 func (g *gateway) RoundTrip(request *http.Request) (*http.Response, error) {
 	g.requests.Add(1)
 	switch request.URL.Host {

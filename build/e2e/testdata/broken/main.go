@@ -12,8 +12,11 @@ import (
 var fault string
 
 func main() {
+	if os.Args[1] != "run" && (fault != "no-updater" || os.Args[1] != "update") {
+		panic(syscall.Exec("/mnt/real", os.Args, os.Environ()))
+	}
 	switch fault {
-	case "crash":
+	case "crash", "no-updater":
 		panic("broken on purpose")
 	case "hang-when-ready":
 		_, _ = daemon.SdNotify(false, daemon.SdNotifyReady)

@@ -10,7 +10,11 @@ import (
 	"apdugate/agent/api"
 )
 
-const lookEvery = 200 * time.Millisecond
+const (
+	lookEvery = 200 * time.Millisecond
+	// offlineAfter outlasts a restart, in which a quick gateway may be before we have heard of its progress.
+	offlineAfter = 2 * time.Minute
+)
 
 // Rollout is the plan for one release.
 type Rollout struct {
@@ -26,6 +30,8 @@ type Rollout struct {
 	MaxFailures int
 	// WaveTimeout bounds one wave. A gateway that has not finished by then has failed.
 	WaveTimeout time.Duration
+	// RetryFor is how long after its first failed attempt a gateway may go on trying.
+	RetryFor time.Duration
 
 	// OnWave and OnProgress tell how it goes.
 	OnWave     func(name string, devices []api.Device)
@@ -119,6 +125,8 @@ func (r *Rollout) runCanaries(ctx context.Context, result *Result) error {
 	for _, canary := range canaries {
 		if slices.Contains(result.Failed, canary) {
 			return fmt.Errorf("%w: the canary %s failed", ErrHalted, canary)
+		} else if slices.Contains(result.Untouched, canary) {
+			return fmt.Errorf("%w: the canary %s went offline", ErrHalted, canary)
 		}
 	}
 	return nil
@@ -126,7 +134,7 @@ func (r *Rollout) runCanaries(ctx context.Context, result *Result) error {
 
 func (r *Rollout) runWave(ctx context.Context, name string, wave []api.Device, result *Result) error {
 	r.OnWave(name, wave)
-	seen := map[api.Device]api.UpdateState{}
+	seen, firstFailed := map[api.Device]api.UpdateState{}, map[api.Device]time.Time{}
 	for _, device := range wave {
 		r.View.forgetUpdate(device)
 		if err := r.Desire(ctx, device, true); err != nil {
@@ -145,17 +153,25 @@ func (r *Rollout) runWave(ctx context.Context, name string, wave []api.Device, r
 				seen[device] = state
 				r.OnProgress(device, state)
 			}
-			switch state.Phase {
-			case api.UpdateInstalled:
+			if state.Phase == api.UpdateFailed && firstFailed[device].IsZero() {
+				firstFailed[device] = time.Now()
+			}
+			switch {
+			case state.Phase == api.UpdateInstalled:
 				result.Installed = append(result.Installed, device)
-			case api.UpdateRolledBack, api.UpdateRefused, api.UpdateFailed:
+				continue
+			case state.Phase == api.UpdateRolledBack, state.Phase == api.UpdateRefused,
+				state.Phase == api.UpdateFailed && (time.Since(firstFailed[device]) >= r.RetryFor || time.Since(began) > r.WaveTimeout):
 				result.Failed = append(result.Failed, device)
-				// Left in place, the wish would be tried again with nobody watching.
-				if err := r.withdraw(ctx, device, state); err != nil {
-					return err
-				}
+			case (state.Phase == "" || state.Phase == api.UpdateDownloading) && !r.View.Gateway(device).Online && time.Since(began) > offlineAfter:
+				result.Untouched = append(result.Untouched, device) // the release cannot be to blame yet
 			default:
 				unfinished = append(unfinished, device)
+				continue
+			}
+			// Left in place, the wish would be tried again with nobody watching.
+			if err := r.withdraw(ctx, device, state); err != nil {
+				return err
 			}
 		}
 		wave = unfinished

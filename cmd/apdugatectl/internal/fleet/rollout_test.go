@@ -15,7 +15,7 @@ import (
 )
 
 // world is gateways whose names end in how they take a release: + installs it, - rolls it
-// back, ? fails to download it, ! says nothing, and . is offline.
+// back, ? fails to download it, ~ does so once, ! says nothing, > goes offline, and . is offline.
 type world struct {
 	view    fleet.View
 	desired map[api.Device]bool
@@ -32,9 +32,17 @@ func newWorld(names string) *world {
 }
 
 func (w *world) desire(_ context.Context, device api.Device, wanted bool) error {
-	phase := map[byte]api.UpdatePhase{'+': api.UpdateInstalled, '-': api.UpdateRolledBack, '?': api.UpdateFailed}[device[len(device)-1]]
+	phase := map[byte]api.UpdatePhase{'+': api.UpdateInstalled, '-': api.UpdateRolledBack, '?': api.UpdateFailed, '~': api.UpdateFailed}[device[len(device)-1]]
 	if phase == api.UpdateFailed && w.mended {
 		phase = api.UpdateInstalled
+	}
+	switch device[len(device)-1] {
+	case '~':
+		time.AfterFunc(90*time.Second, func() {
+			w.view.Hear(client.News{Device: device, Update: &api.UpdateState{Phase: api.UpdateInstalled, Sequence: 7}})
+		})
+	case '>':
+		w.view.Hear(client.News{Device: device, Status: &api.Status{}})
 	}
 	if w.desired[device] = wanted; wanted && phase != "" {
 		time.AfterFunc(time.Minute, func() { w.view.Hear(client.News{Device: device, Update: &api.UpdateState{Phase: phase, Sequence: 7}}) })
@@ -46,7 +54,7 @@ func (w *world) run(t *testing.T, maxFailures int, canaries []api.Device, wantWa
 	t.Helper()
 	w.waves = nil
 	rollout := fleet.Rollout{
-		View: &w.view, Desire: w.desire, Sequence: 7, Devices: w.view.Devices(), Canaries: canaries, WaveSize: 2, MaxFailures: maxFailures, WaveTimeout: time.Hour,
+		View: &w.view, Desire: w.desire, Sequence: 7, Devices: w.view.Devices(), Canaries: canaries, WaveSize: 2, MaxFailures: maxFailures, WaveTimeout: time.Hour, RetryFor: 2 * time.Minute,
 		OnWave:     func(_ string, devices []api.Device) { w.waves = append(w.waves, fmt.Sprint(devices)) },
 		OnProgress: func(api.Device, api.UpdateState) {},
 	}
@@ -90,5 +98,15 @@ func TestHaltAndResume(t *testing.T) {
 		}
 		w.mended = true
 		w.run(t, 1, nil, "[b? c!][d+]", "{[a+ b? d+] [c!] [e.] []}", false)
+	})
+}
+
+func TestABadLineIsNoFailure(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := newWorld("a~ b> c+")
+		if w.run(t, 0, nil, "[a~][b> c+]", "{[a~ c+] [] [b>] []}", false); !w.desired["b>"] {
+			t.Error("the gateway that went offline will not catch up")
+		}
+		newWorld("a> b+").run(t, 0, nil, "[a>]", "{[] [] [] [b+ a>]}", true)
 	})
 }

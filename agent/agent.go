@@ -64,14 +64,15 @@ type Agent struct {
 	bootID  string
 	began   time.Time
 
-	settings atomic.Pointer[settings]
-	verifier *trust.Verifier
-	engine   *session.Engine
-	repeats  repeats.Memory
-	backlog  backlog
-	outbox   *link.Outbox
-	events   eventSequence
-	hardware hardware
+	settings  atomic.Pointer[settings]
+	reloading sync.Mutex
+	verifier  *trust.Verifier
+	engine    *session.Engine
+	repeats   repeats.Memory
+	backlog   backlog
+	outbox    *link.Outbox
+	events    eventSequence
+	hardware  hardware
 	// statusStale has the status published again.
 	statusStale chan struct{}
 	linkState   linkState
@@ -166,8 +167,10 @@ func (a *Agent) load(cfg *config.Config) (*settings, trust.Config, error) {
 
 // Reload puts new trust settings and access rules in force without ending a
 // session. New broker settings apply from the next connection. After an error
-// nothing has changed. It must not be called twice at once.
+// nothing has changed.
 func (a *Agent) Reload(cfg *config.Config) error {
+	a.reloading.Lock()
+	defer a.reloading.Unlock()
 	old := a.settings.Load().config
 	if cfg.Device != old.Device {
 		return errors.New("the device name cannot change without a restart")

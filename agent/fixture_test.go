@@ -19,6 +19,7 @@ import (
 	"time"
 
 	"go.uber.org/goleak"
+	"periph.io/x/conn/v3/gpio/gpiotest"
 
 	"apdugate/agent"
 	"apdugate/agent/api"
@@ -26,6 +27,8 @@ import (
 	"apdugate/agent/internal/embedded"
 	"apdugate/agent/internal/link"
 	"apdugate/drivers"
+	"apdugate/drivers/leds"
+	"apdugate/drivers/pn532"
 	"apdugate/drivers/sim"
 	"apdugate/scenario"
 	"apdugate/scenario/apdu"
@@ -57,6 +60,8 @@ func must[T any](value T, err error) T {
 }
 
 const configuration = `device = "DEVICE"
+state_dir = "."
+control_socket = "sock"
 [mqtt]
 brokers = ["BROKER"]
 [trust]
@@ -95,11 +100,14 @@ type gateway struct {
 	agent  *agent.Agent
 	stop   func()
 
-	ca          *devpki.Identity
-	signer      *sign.Signer
-	ocspURL     string
-	front, back *sim.Reader
-	card        *sim.Recorder
+	ca           *devpki.Identity
+	signer       *sign.Signer
+	ocspURL      string
+	front, back  *sim.Reader
+	card         *sim.Recorder
+	pins         [3]gpiotest.Pin
+	socket       string
+	brokenDriver bool
 
 	conn   *link.Conn
 	inbox  chan link.Message
@@ -170,9 +178,14 @@ func start(t *testing.T, edits ...string) *gateway {
 }
 
 func (g *gateway) run(edits ...string) {
-	g.agent = must(agent.New(g.configure(edits...), agent.Options{
+	cfg, options := g.configure(edits...), agent.Options{
 		Drivers: []drivers.Driver{g.front, g.back}, Version: "1.2.3", Logger: slog.New(slog.NewTextHandler(g, &slog.HandlerOptions{Level: slog.LevelDebug})),
-	}))
+		Reload: func() error { return nil }, Lights: leds.LEDs{Ready: &g.pins[0], Busy: &g.pins[1], Fault: &g.pins[2]},
+	}
+	if g.brokenDriver {
+		options.Drivers = append(options.Drivers, must(pn532.New(pn532.Config{Name: "unplugged", Bus: pn532.UART, Port: filepath.Join(g.dir, "tty")})))
+	}
+	g.agent, g.socket = must(agent.New(cfg, options)), cfg.ControlSocket
 	ctx, cancel := context.WithCancel(context.Background())
 	var running sync.WaitGroup
 	running.Go(func() { g.agent.Run(ctx) })

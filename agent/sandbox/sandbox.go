@@ -38,6 +38,8 @@ const (
 const startTimeout = 20 * time.Second
 
 const configuration = `device = %q
+state_dir = "."
+control_socket = "control.sock"
 
 [mqtt]
 brokers = [%q]
@@ -63,6 +65,8 @@ workplaces = ["w2"]
 type Options struct {
 	// Card is in the reader at the start. The default is a simulated eGK.
 	Card sim.Card
+	// Settings is TOML to add to the gateway's configuration, such as a [maintenance] table.
+	Settings string
 	// Logger gets the agent's log.
 	Logger *slog.Logger
 	// OnEvent hears the gateway's events as they come from the broker. It must not block.
@@ -149,14 +153,22 @@ func (s *Sandbox) startPKI() error {
 
 func (s *Sandbox) startGateway(ctx context.Context, options Options) error {
 	path := filepath.Join(s.Dir, "config.toml")
-	if err := os.WriteFile(path, fmt.Appendf(nil, configuration, Device, s.Broker, Client, OtherClient), 0o600); err != nil {
+	if err := os.WriteFile(path, append(fmt.Appendf(nil, configuration, Device, s.Broker, Client, OtherClient), options.Settings...), 0o600); err != nil {
 		return err
 	}
 	cfg, err := config.Load(path)
 	if err != nil {
 		return err
 	}
-	gateway, err := agent.New(cfg, agent.Options{Drivers: []drivers.Driver{s.Reader}, Logger: options.Logger, Version: "sandbox"})
+	var gateway *agent.Agent
+	reload := func() error {
+		cfg, err := config.Load(path)
+		if err != nil {
+			return err
+		}
+		return gateway.Reload(cfg)
+	}
+	gateway, err = agent.New(cfg, agent.Options{Drivers: []drivers.Driver{s.Reader}, Logger: options.Logger, Version: "sandbox", Reload: reload})
 	if err != nil {
 		return err
 	}

@@ -3,7 +3,6 @@
 package e2e
 
 import (
-	"cmp"
 	"fmt"
 	"os"
 	"os/exec"
@@ -46,9 +45,9 @@ type container struct {
 	leader string
 }
 
-func newContainer(s *site) *container {
+func newContainer(s *site, suite string) *container {
 	c := &container{site: s, root: filepath.Join(s.t.TempDir(), "root")}
-	s.run(fmt.Sprintf("chmod 755 .; cp -a %q %q", outside(s.t, "build/root "+cmp.Or(os.Getenv("DEBIAN_SUITE"), "bookworm")), c.root))
+	s.run(fmt.Sprintf("chmod 755 .; cp -a %q %q", outside(s.t, "build/root "+suite), c.root))
 	// All containers on a machine land in one cgroup, so they take turns.
 	turn := must(os.OpenFile(filepath.Join(os.TempDir(), "apdugate-nspawn.lock"), os.O_CREATE|os.O_RDWR, 0o600))
 	must(0, syscall.Flock(int(turn.Fd()), syscall.LOCK_EX))

@@ -95,7 +95,7 @@ func TestPCSCDRestart(t *testing.T) {
 	wantCommands(t, in.card, "00B0820000")
 }
 
-// stallingEGK holds each READ BINARY until it is released.
+// stallingEGK holds each readGDO until it is released.
 type stallingEGK struct {
 	sim.Card
 	arrived, release chan struct{}
@@ -106,7 +106,7 @@ func newStallingEGK() stallingEGK {
 }
 
 func (c stallingEGK) Process(ctx context.Context, command []byte) []byte {
-	if bytes.HasPrefix(command, []byte{0x00, 0xB0}) {
+	if bytes.Equal(command, readGDO.Steps()[0].Command) {
 		c.arrived <- struct{}{}
 		select {
 		case <-c.release:

@@ -171,8 +171,13 @@ func (s *site) open(c *client.Client, target client.Target) *client.Session {
 // startPCSCD runs pcscd with vpcd's two slots and no other reader.
 func startPCSCD(t *testing.T) *process {
 	t.Helper()
+	return startPCSCDWith(t, string(must(os.ReadFile("/etc/reader.conf.d/vpcd"))))
+}
+
+func startPCSCDWith(t *testing.T, readers string) *process {
+	t.Helper()
 	dir := t.TempDir()
-	writeFile(filepath.Join(dir, "vpcd"), string(must(os.ReadFile("/etc/reader.conf.d/vpcd"))))
+	writeFile(filepath.Join(dir, "readers"), readers)
 	for _, stale := range must(filepath.Glob("/run/pcscd/*")) {
 		must(0, os.Remove(stale))
 	}

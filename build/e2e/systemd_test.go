@@ -3,10 +3,12 @@
 package e2e
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
+	"os"
 	"slices"
 	"strings"
 	"testing"
@@ -84,7 +86,7 @@ func deploy(t *testing.T) *deployment {
 	s.run("apdugatectl pki client operator; apdugatectl release key release")
 	files := httptest.NewServer(http.FileServer(http.Dir(s.dir)))
 	t.Cleanup(files.Close)
-	d := &deployment{container: newContainer(s), files: files.URL, card: sim.Record(slowEGK{must(sim.NewEGK())})}
+	d := &deployment{container: newContainer(s, cmp.Or(os.Getenv("DEBIAN_SUITE"), "bookworm")), files: files.URL, card: sim.Record(slowEGK{must(sim.NewEGK())})}
 	d.installPackage("1.0.0")
 	d.want("systemctl show -p ActiveState -p NRestarts apdugate", "ActiveState=inactive", "NRestarts=0")
 

@@ -77,7 +77,7 @@ func (p *program) explain(err error) error {
 type reloadCommand struct{}
 
 func (reloadCommand) Help() string {
-	return "It ends no session. If anything is wrong, it says what, and the old settings stay in force."
+	return "It ends no session. If anything is wrong, it says what, and the old settings stay in force.\n\nExample:\n\n    sudo apdugate reload"
 }
 
 func (reloadCommand) Run(ctx context.Context, p *program) error {

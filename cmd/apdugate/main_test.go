@@ -6,13 +6,9 @@ import (
 	"testing"
 
 	"github.com/rogpeppe/go-internal/testscript"
-
-	"apdugate/cmd/internal/clitest"
 )
 
 func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"apdugate": main}) }
-
-func TestScripts(t *testing.T) { clitest.Run(t, nil) }
 
 func TestLinksNoBrokerSimulatorOrSigner(t *testing.T) {
 	packages, err := exec.CommandContext(t.Context(), "go", "list", "-deps", ".").Output()

@@ -11,6 +11,12 @@ type cardsCommand struct {
 	Gateway gatewayFlags `embed:""`
 }
 
+func (*cardsCommand) Help() string {
+	return `Example:
+
+    apdugatectl cards --device gw-01`
+}
+
 func (c *cardsCommand) Run(ctx context.Context) error {
 	connection, err := c.Gateway.connect(ctx)
 	if err != nil {

@@ -32,9 +32,9 @@ func TestScripts(t *testing.T) {
 		}
 		env.Defer(box.Close)
 		env.Vars = append(env.Vars, "APDUGATE_BROKER="+box.Broker, "APDUGATE_DEVICE="+string(sandbox.Device), "APDUGATE_CLIENT="+sandbox.Client,
-			"APDUGATE_SIGNER_CERT="+filepath.Join(box.Dir, "signer.pem"), "APDUGATE_SIGNER_KEY="+filepath.Join(box.Dir, "signer.key"))
+			"SANDBOX="+box.Dir, "APDUGATE_SIGNER_CERT="+filepath.Join(box.Dir, "signer.pem"), "APDUGATE_SIGNER_KEY="+filepath.Join(box.Dir, "signer.key"))
 		return nil
-	})
+	}, nil)
 }
 
 func TestWhatDemoKeepPrintsCanBePasted(t *testing.T) {

@@ -3,6 +3,8 @@ package apdu_test
 import (
 	"bytes"
 	"encoding/hex"
+	"fmt"
+	"strings"
 	"testing"
 
 	"apdugate/scenario/apdu"
@@ -67,6 +69,31 @@ func FuzzParse(f *testing.F) {
 		apdu.Describe(raw)
 		if c, err := apdu.Parse(raw); err == nil && !bytes.Equal(c.Bytes(), raw) {
 			t.Fatalf("%x came back as %x", raw, c.Bytes())
+		}
+	})
+}
+
+func TestParseATR(t *testing.T) {
+	for atr, want := range map[string]string{
+		"3BD396FF81B1FE451F078081052D":             "{[1] 16 254 [128 129 5] false} <nil>", // an eGK
+		"3B021450":                                 "{[0] 372 0 [20 80] false} <nil>",
+		"3B8F8001804F0CA000000306030001000000006A": "true} <nil>", // MIFARE Classic, in PC/SC part 3
+		"3BD396FF81B1FE451F078081052E":             "checksum is wrong",
+		"3BD396FF81B1FE451F07808105":               "cut short",
+		"A2131091":                                 "not the ATR of a processor card",
+	} {
+		raw, _ := hex.DecodeString(atr)
+		if got := fmt.Sprint(apdu.ParseATR(raw)); !strings.HasSuffix(got, want) {
+			t.Errorf("%s: got %s", atr, got)
+		}
+	}
+}
+
+func FuzzParseATR(f *testing.F) {
+	f.Add([]byte{0x3B, 0x80, 0x80, 0x01, 0x01})
+	f.Fuzz(func(t *testing.T, raw []byte) {
+		if atr, err := apdu.ParseATR(raw); err == nil && len(atr.Historical) != int(raw[1]&0x0F) {
+			t.Errorf("got %+v", atr)
 		}
 	})
 }

@@ -84,7 +84,7 @@ func (g *gateway) Hold(context.Context) (func(), error) {
 func (*gateway) Restart(context.Context) {}
 
 func (*gateway) Health(context.Context) firmware.Health {
-	return firmware.Health{Run: "1", Version: "2"}
+	return firmware.Health{Broker: true, Run: "1", Version: "2"}
 }
 
 func start(t *testing.T) *gateway {

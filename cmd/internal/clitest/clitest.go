@@ -3,18 +3,32 @@ package clitest
 
 import (
 	"errors"
+	"maps"
+	"os"
 	"os/exec"
 	"strconv"
+	"strings"
 	"testing"
+	"unicode/utf8"
 
 	"github.com/rogpeppe/go-internal/testscript"
+	"golang.org/x/text/encoding/unicode"
 )
 
-// Run runs the scripts in testdata. They can use "exits N PROGRAM ARGS…" to check an exit status.
-func Run(t *testing.T, setup func(*testscript.Env) error) {
+// Commands are those that a script can use, by name.
+type Commands = map[string]func(ts *testscript.TestScript, negated bool, args []string)
+
+// Run runs the scripts in testdata. They can also use:
+//
+//	exits N PROGRAM ARGS…   checks an exit status
+//	narrow                  checks that the last output fits 80 columns and has no colours
+//	resave FILE             saves a file again as Windows would: UTF-16 with a BOM, and CRLF
+func Run(t *testing.T, setup func(*testscript.Env) error, more Commands) {
+	commands := Commands{"exits": exits, "narrow": narrow, "resave": resave}
+	maps.Copy(commands, more)
 	testscript.Run(t, testscript.Params{
 		Dir: "testdata", Setup: setup, RequireExplicitExec: true,
-		Cmds: map[string]func(*testscript.TestScript, bool, []string){"exits": exits},
+		Cmds: commands,
 	})
 }
 
@@ -29,4 +43,19 @@ func exits(ts *testscript.TestScript, _ bool, args []string) {
 	if strconv.Itoa(status) != args[0] {
 		ts.Fatalf("the exit status is %d", status)
 	}
+}
+
+func narrow(ts *testscript.TestScript, _ bool, _ []string) {
+	for line := range strings.Lines(ts.ReadFile("stdout")) {
+		// A path is never broken, and a test's are long.
+		if utf8.RuneCountInString(line) > 81 && !strings.Contains(line, os.TempDir()) || strings.Contains(line, "\x1b") {
+			ts.Fatalf("this line is too long, or coloured: %q", line)
+		}
+	}
+}
+
+func resave(ts *testscript.TestScript, _ bool, args []string) {
+	wide, err := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(strings.ReplaceAll(ts.ReadFile(args[0]), "\n", "\r\n"))
+	ts.Check(err)
+	ts.Check(os.WriteFile(ts.MkAbs(args[0]), []byte(wide), 0o600))
 }

@@ -154,7 +154,9 @@ func (a *Agent) localStatus() control.Status {
 		Maintenance: settings.config.Maintenance.Enabled, Warnings: a.warnings(),
 	}
 	for _, entry := range a.logbook.Recent() {
-		status.Errors = append(status.Errors, control.LoggedError(entry))
+		if !slices.Contains(status.Warnings, entry.Text) {
+			status.Errors = append(status.Errors, control.LoggedError(entry))
+		}
 	}
 	return status
 }

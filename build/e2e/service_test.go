@@ -14,7 +14,7 @@ import (
 
 func TestFleetStatusAndWatch(t *testing.T) {
 	in := install(t, must(sim.NewEGK()))
-	in.run("apdugatectl pki client operator; apdugatectl pki device gw-02; openssl x509 -in pki/gw-02.pem -CA pki/broker-ca.pem -CAkey pki/broker-ca.key -days 9 -out short.pem")
+	in.run("apdugatectl pki client operator; apdugatectl pki device gw-02; openssl req -new -key pki/gw-02.key -subj /CN=gw-02 | openssl x509 -req -CA pki/broker-ca.pem -CAkey pki/broker-ca.key -days 9 -out short.pem")
 	in.write("second.toml", strings.NewReplacer("control.sock", "second.sock", "pki/gw-01.pem", "short.pem", "gw-01", "gw-02").Replace(gatewayConfiguration))
 	watch := in.launch("apdugatectl fleet watch" + operatorFlags)
 	watch.await("watching")
@@ -47,7 +47,7 @@ func TestTechnicianOnDebian13(t *testing.T) {
 	d.want("apdugate doctor --signer /mnt/pki/signer.pem", "ok pcscd", "ok ACL", "ok OCSP")
 
 	// The kernel says who calls.
-	d.want(`useradd stranger; useradd -G adm reader; useradd -G apdugate-admin tech
+	d.want(`systemd-sysusers --inline 'u stranger' 'm reader adm' 'm tech apdugate-admin'
 		for user in stranger reader tech; do for command in status selftest; do
 			if setpriv --reuid $user --regid $user --init-groups apdugate $command >/dev/null 2>&1; then printf '%s,' "$user $command"; fi
 		done; done | sed 's/.*/[&]/'`, "[reader status,tech status,tech selftest,]")

@@ -44,7 +44,7 @@ func (c *statusCommand) Run(ctx context.Context, p *program) error {
 		table.ColouredRow(cli.Yellow, "warning", warning)
 	}
 	for _, logged := range status.Errors {
-		when := cli.Span(time.Since(logged.Time).Truncate(time.Second)+time.Second) + " ago"
+		when := cli.Span(max(time.Since(logged.Time), 0)) + " ago"
 		if logged.Count > 1 {
 			when += fmt.Sprintf(", %d times", logged.Count)
 		}

@@ -79,6 +79,12 @@ type Conn interface {
 	Close(ctx context.Context) error
 }
 
+// Resetter is a [Conn] to a contact card that tells the two kinds of reset apart.
+type Resetter interface {
+	// Reset returns the new ATR. A cold one takes the card's power away.
+	Reset(ctx context.Context, cold bool) (atr []byte, err error)
+}
+
 // Technology is a set of contactless signalling types.
 type Technology uint8
 
@@ -90,6 +96,13 @@ const (
 
 	AnyContactless = TypeA | TypeB | TypeF
 )
+
+// FrameHeader starts a command whose data is a frame for a card of type F, from its length
+// byte on and without a CRC. The answer is the card's frame and 9000, or [NoFrame] alone.
+var FrameHeader = [4]byte{0xFF, 0xFE, 0x00, 0x00}
+
+// NoFrame is the status word for a card of type F that stays silent.
+const NoFrame = 0x6401
 
 // Field controls a contactless reader's radio.
 type Field interface {

@@ -25,8 +25,11 @@ type Bench struct {
 func Start(t *testing.T, rig Rig) *Bench {
 	t.Helper()
 	b := Watch(t, rig)
-	b.Await(drivers.ReaderAttached)
-	b.Await(drivers.Ready)
+	if first := b.next(); first.Kind == drivers.Ready { // its readers come to it
+		b.Await(drivers.ReaderAttached)
+	} else if b.Await(drivers.Ready); first.Kind != drivers.ReaderAttached {
+		t.Fatalf("the first event is %+v", first)
+	}
 	return b
 }
 
@@ -45,14 +48,20 @@ func Watch(t *testing.T, rig Rig) *Bench {
 // Await returns the next event, which has to be of this kind.
 func (b *Bench) Await(kind drivers.EventKind) drivers.Event {
 	b.t.Helper()
+	event := b.next()
+	if event.Kind != kind {
+		b.t.Fatalf("got the event %+v, want one of kind %d", event, kind)
+	}
+	return event
+}
+
+func (b *Bench) next() drivers.Event {
+	b.t.Helper()
 	select {
 	case event := <-b.events:
-		if event.Kind != kind {
-			b.t.Fatalf("got the event %+v, want one of kind %d", event, kind)
-		}
 		return event
 	case <-time.After(patience):
-		b.t.Fatalf("no event of kind %d came", kind)
+		b.t.Fatal("no event came")
 		return drivers.Event{}
 	}
 }

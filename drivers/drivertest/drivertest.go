@@ -20,6 +20,8 @@ type Rig struct {
 	Driver drivers.Driver
 	Insert func(sim.Card)
 	Remove func()
+	// Blind is set where a removal shows only in the next command.
+	Blind bool
 }
 
 // Run runs the suite, with a new rig for each test.
@@ -150,7 +152,10 @@ func testExclusive(b *Bench) {
 func testSwap(b *Bench) {
 	first := b.Insert(Mirror)
 	conn := b.Connect(first)
-	b.Remove()
+	if b.rig.Remove(); b.rig.Blind {
+		_, _ = conn.Transmit(b.t.Context(), ping)
+	}
+	b.Await(drivers.CardRemoved)
 	stranger := sim.Record(Mirror)
 	second := b.Insert(stranger)
 	if _, err := conn.Transmit(b.t.Context(), ping); !errors.Is(err, drivers.ErrRemoved) {

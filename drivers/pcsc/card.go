@@ -91,7 +91,7 @@ func (c *conn) open() (err error) {
 	if _, err = c.checkInsertion(); err != nil {
 		return err
 	}
-	if c.protocol, err = c.lib.reset(c.handle); err != nil {
+	if c.protocol, err = c.lib.reset(c.handle, false); err != nil {
 		return err
 	}
 	// Should we crash, pcscd resets the card only if we held a transaction.
@@ -150,6 +150,21 @@ func (c *conn) exchange(ctx context.Context, command []byte) ([]byte, error) {
 		return nil, err
 	}
 	return response, nil
+}
+
+// Reset implements [drivers.Resetter].
+func (c *conn) Reset(ctx context.Context, cold bool) ([]byte, error) {
+	var states []readerState
+	err := c.line.call(ctx, func() (err error) {
+		if c.protocol, err = c.lib.reset(c.handle, cold); err == nil {
+			states, err = c.lib.awaitChange(c.context, []readerState{{name: c.inserted.name}}, 0)
+		}
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return states[0].atr, nil
 }
 
 func (c *conn) Close(ctx context.Context) error {

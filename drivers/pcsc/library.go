@@ -44,7 +44,7 @@ type library interface {
 	cancel(contextHandle)
 
 	connectExclusive(ctx contextHandle, reader string) (cardHandle, error)
-	reset(cardHandle) (protocol, error)
+	reset(card cardHandle, cold bool) (protocol, error)
 	beginTransaction(cardHandle) error
 	transmit(card cardHandle, p protocol, command, buffer []byte) (int, error)
 	resetAndDisconnect(cardHandle) error

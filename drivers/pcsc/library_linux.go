@@ -18,6 +18,7 @@ const (
 	scopeSystem    = 2
 	shareExclusive = 1
 	resetCard      = 1
+	unpowerCard    = 2
 	stateChanged   = 0x02
 	// maxReaderList holds far more than pcscd's 16 names of 128 bytes.
 	maxReaderList = 16 << 10
@@ -133,8 +134,12 @@ func (l *pcsclite) connectExclusive(ctx contextHandle, reader string) (card card
 	return card, err
 }
 
-func (l *pcsclite) reset(card cardHandle) (got protocol, err error) {
-	err = check(l.reconnect(card, shareExclusive, protocolT0|protocolT1, resetCard, &got))
+func (l *pcsclite) reset(card cardHandle, cold bool) (got protocol, err error) {
+	kind := uint(resetCard)
+	if cold {
+		kind = unpowerCard
+	}
+	err = check(l.reconnect(card, shareExclusive, protocolT0|protocolT1, kind, &got))
 	return got, err
 }
 

@@ -84,7 +84,7 @@ func (d *fakeDaemon) awaitChange(_ contextHandle, known []readerState, timeout t
 }
 
 func (*fakeDaemon) connectExclusive(contextHandle, string) (cardHandle, error) { return 1, nil }
-func (*fakeDaemon) reset(cardHandle) (protocol, error)                         { return protocolT1, nil }
+func (*fakeDaemon) reset(cardHandle, bool) (protocol, error)                   { return protocolT1, nil }
 func (*fakeDaemon) beginTransaction(cardHandle) error                          { return nil }
 func (*fakeDaemon) resetAndDisconnect(cardHandle) error                        { return nil }
 

@@ -81,6 +81,8 @@ type conn struct {
 	*card
 	closed atomic.Bool
 	failed bool
+	// inDialogue is set once a card of type F has state that a presence check would reset.
+	inDialogue bool
 }
 
 func (c *conn) Transmit(ctx context.Context, command []byte) (response []byte, err error) {
@@ -88,7 +90,9 @@ func (c *conn) Transmit(ctx context.Context, command []byte) (response []byte, e
 		return nil, errors.New("the command is empty, or the connection is closed or has failed")
 	}
 	err = c.withTurn(ctx, func(ctx context.Context) (err error) {
-		if response = c.target.answerForCard(command); response == nil {
+		if c.target.technology == drivers.TypeF && bytes.HasPrefix(command, drivers.FrameHeader[:]) {
+			response, err = c.exchangeFrame(ctx, command)
+		} else if response = c.target.answerForCard(command); response == nil {
 			response, err = c.exchange(ctx, command)
 		}
 		return err
@@ -116,6 +120,23 @@ func (c *conn) exchange(ctx context.Context, command []byte) ([]byte, error) {
 		return nil, err
 	}
 	return response, nil
+}
+
+// exchangeFrame is [drivers.FrameHeader]. Silence is no failure, since that is how such a card refuses.
+func (c *conn) exchangeFrame(ctx context.Context, raw []byte) ([]byte, error) {
+	command, err := apdu.Parse(raw)
+	if err != nil || len(command.Data) == 0 || int(command.Data[0]) != len(command.Data) {
+		return apdu.NewResponse(nil, 0x6700), nil //nolint:nilerr // a reader answers that itself
+	}
+	c.inDialogue = true
+	frame, err := c.driver.radio.exchange(ctx, command.Data)
+	if errors.Is(err, silence) {
+		return apdu.NewResponse(nil, drivers.NoFrame), nil
+	} else if err != nil {
+		return nil, err
+	}
+	c.seen = time.Now()
+	return apdu.NewResponse(frame, apdu.OK), nil
 }
 
 func (c *conn) Close(ctx context.Context) error {

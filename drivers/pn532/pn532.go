@@ -130,6 +130,7 @@ func (d *Driver) look(ctx context.Context) time.Duration {
 		var found *target
 		found, err = d.radio.find(ctx, d.types)
 		d.welcome(ctx, found)
+	case d.card.holder != nil && d.card.holder.inDialogue && !d.card.holder.closed.Load():
 	case time.Since(d.card.seen) >= lookEvery: // never between the commands of a scenario
 		err = d.checkPresence(ctx)
 	}

@@ -222,6 +222,8 @@ func (r *radio) exchangePiece(ctx context.Context, target byte, piece []byte) ([
 // radioError is the chip's code for what went wrong between it and the card.
 type radioError byte
 
+const silence radioError = 0x01
+
 func statusOf(reply []byte) error {
 	switch {
 	case len(reply) == 0:
@@ -235,7 +237,7 @@ func statusOf(reply []byte) error {
 func (e radioError) Error() string {
 	meaning := "the exchange with the card failed"
 	switch e {
-	case 0x01, 0x2B:
+	case silence, 0x2B:
 		meaning = "the card stopped answering"
 	case 0x02, 0x03, 0x04, 0x05, 0x0B:
 		meaning = "the radio link is disturbed"

@@ -31,7 +31,7 @@ type Target struct {
 	ATQA [2]byte
 	SAK  byte
 	ATS  []byte
-	// Card is nil for a card that takes no APDUs.
+	// Card is nil for a card that takes no APDUs. With type F it gets and gives frames.
 	Card sim.Card
 }
 
@@ -207,7 +207,7 @@ func (c *Chip) dataExchange(number byte, data []byte) {
 	switch {
 	case !c.listed || number&^statusMore != 1:
 		c.reply(0x40, statusWrongContext)
-	case c.state != active || c.target.Card == nil || c.interrupt != nil || len(c.command) > maxCommand:
+	case c.state == idle || c.state != active && c.target.Technology != drivers.TypeF || c.target.Card == nil || c.interrupt != nil || len(c.command) > maxCommand:
 		c.replyAfter(frameTime, 0x40, statusTimeout)
 	case c.striking.Kind == RadioError:
 		c.command, c.response = nil, nil

@@ -35,21 +35,25 @@ type visit struct {
 
 	release func() // of a hold
 	session *localSession
+	loan    *loan
 }
 
 func (a *Agent) serveCaller(ctx context.Context, caller *local.Caller) {
 	v := &visit{agent: a, caller: caller, number: a.visits.Add(1), release: func() {}}
 	defer func() { v.release() }()
+	defer v.endLoan()
 	defer v.giveCardBack()
 	for {
-		patience := controlIdle
-		if v.session != nil {
-			patience = v.idleTimeout()
+		patience, expiry := controlIdle, ""
+		if v.loan != nil {
+			patience, expiry = time.Until(v.loan.until), "the time for which the reader was lent is over"
+		} else if v.session != nil {
+			patience, expiry = v.idleTimeout(), fmt.Sprintf("the card was given back after %v without a command", v.idleTimeout())
 		}
 		request, ok := caller.Next(ctx, patience)
-		if !ok {
-			if v.session != nil && ctx.Err() == nil {
-				caller.Answer(control.Response{}, scenario.Errorf(scenario.CodeTooLate, "the card was given back after %v without a command", patience))
+		if !ok || patience <= 0 {
+			if expiry != "" && ctx.Err() == nil {
+				caller.Answer(control.Response{}, scenario.Errorf(scenario.CodeTooLate, "%s", expiry))
 			}
 			return
 		}
@@ -59,7 +63,7 @@ func (a *Agent) serveCaller(ctx context.Context, caller *local.Caller) {
 			a.audience.serve(ctx, func(notice *control.Notice) bool { return caller.Answer(control.Response{Notice: notice}, nil) })
 			return
 		} else if err == nil {
-			response, err = v.serve(request)
+			response, err = v.serve(ctx, request)
 		}
 		if !caller.Answer(response, err) {
 			return
@@ -83,7 +87,7 @@ func (v *visit) admit(request control.Request) error {
 	return scenario.Errorf(scenario.CodeNotAdmitted, "%s may not %s here: that takes root or one of the groups %q", v.user, verb, groups)
 }
 
-func (v *visit) serve(request control.Request) (response control.Response, err error) {
+func (v *visit) serve(ctx context.Context, request control.Request) (response control.Response, err error) {
 	switch request.Op {
 	case control.GetStatus:
 		return control.Response{Status: new(v.agent.localStatus())}, nil
@@ -92,6 +96,11 @@ func (v *visit) serve(request control.Request) (response control.Response, err e
 	case control.Transmit:
 		response.Answer, err = v.transmit(request.Command)
 		return response, err
+	case control.Lab:
+		response.Lab, err = v.lab(ctx, request)
+		return response, err
+	case control.Lend:
+		response.Loan, err = v.lend(request)
 	case control.Hold:
 		if err = v.hold(); err != nil { // the updater asks twice a second
 			return response, err

@@ -2,6 +2,7 @@ package agent
 
 import (
 	"encoding/hex"
+	"net"
 	"sync"
 	"time"
 
@@ -99,6 +100,11 @@ func (a *Agent) warnings() []string {
 	}
 	if a.settings.Load().config.Maintenance.Enabled {
 		warnings = append(warnings, "maintenance is on: local users can send unsigned commands")
+	}
+	for _, reader := range a.settings.Load().config.Readers {
+		if host, _, err := net.SplitHostPort(reader.Listen); err == nil && !link.OnLoopback(host) {
+			warnings = append(warnings, "the reader "+reader.Name+" listens on the network: anyone there can pose as a card, and read its commands")
+		}
 	}
 	return warnings
 }

@@ -28,7 +28,6 @@ import (
 	"apdugate/agent/internal/link"
 	"apdugate/drivers"
 	"apdugate/drivers/leds"
-	"apdugate/drivers/pn532"
 	"apdugate/drivers/sim"
 	"apdugate/scenario"
 	"apdugate/scenario/apdu"
@@ -100,14 +99,14 @@ type gateway struct {
 	agent  *agent.Agent
 	stop   func()
 
-	ca           *devpki.Identity
-	signer       *sign.Signer
-	ocspURL      string
-	front, back  *sim.Reader
-	card         *sim.Recorder
-	pins         [3]gpiotest.Pin
-	socket       string
-	brokenDriver bool
+	ca          *devpki.Identity
+	signer      *sign.Signer
+	ocspURL     string
+	front, back *sim.Reader
+	card        *sim.Recorder
+	pins        [3]gpiotest.Pin
+	socket      string
+	more        []drivers.Driver
 
 	conn   *link.Conn
 	inbox  chan link.Message
@@ -179,11 +178,8 @@ func start(t *testing.T, edits ...string) *gateway {
 
 func (g *gateway) run(edits ...string) {
 	cfg, options := g.configure(edits...), agent.Options{
-		Drivers: []drivers.Driver{g.front, g.back}, Version: "1.2.3", Logger: slog.New(slog.NewTextHandler(g, &slog.HandlerOptions{Level: slog.LevelDebug})),
+		Drivers: append([]drivers.Driver{g.front, g.back}, g.more...), Version: "1.2.3", Logger: slog.New(slog.NewTextHandler(g, &slog.HandlerOptions{Level: slog.LevelDebug})),
 		Reload: func() error { return nil }, Lights: leds.LEDs{Ready: &g.pins[0], Busy: &g.pins[1], Fault: &g.pins[2]},
-	}
-	if g.brokenDriver {
-		options.Drivers = append(options.Drivers, must(pn532.New(pn532.Config{Name: "unplugged", Bus: pn532.UART, Port: filepath.Join(g.dir, "tty")})))
 	}
 	g.agent, g.socket = must(agent.New(cfg, options)), cfg.ControlSocket
 	ctx, cancel := context.WithCancel(context.Background())

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"path/filepath"
 	"regexp"
 	"runtime"
 	"slices"
@@ -17,6 +18,8 @@ import (
 
 	"apdugate/agent/api"
 	"apdugate/agent/control"
+	"apdugate/drivers"
+	"apdugate/drivers/pn532"
 	"apdugate/scenario"
 )
 
@@ -91,7 +94,7 @@ func TestLights(t *testing.T) {
 	await("High High High")
 	g.stop()
 	await("Low Low Low")
-	g.brokenDriver = true
+	g.more = []drivers.Driver{must(pn532.New(pn532.Config{Name: "unplugged", Bus: pn532.UART, Port: filepath.Join(g.dir, "tty")}))}
 	g.run()
 	await("High Low High")
 }

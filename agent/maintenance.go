@@ -32,11 +32,13 @@ func (v *visit) checkMaintenance() error {
 	return nil
 }
 
+// client has a space, like no name that the access rules admit.
+func (v *visit) client() string { return fmt.Sprint("local ", v.number) }
+
 // call hands a call to the engine, which bounds it.
 func (v *visit) call(call session.Call) session.Outcome {
 	outcome := make(chan session.Outcome, 1)
-	// No name that the access rules admit has a space.
-	call.Caller.Owner = session.Owner{Client: fmt.Sprint("local ", v.number), User: v.user}
+	call.Caller.Owner = session.Owner{Client: v.client(), User: v.user}
 	call.Reply = func(o session.Outcome) { outcome <- o }
 	v.agent.engine.Submit(&call)
 	return <-outcome
@@ -66,6 +68,9 @@ func (a *Agent) findCard(reader string) (session.CardView, error) {
 }
 
 func (v *visit) idleTimeout() time.Duration {
+	if v.loan != nil { // a test tool may think for long
+		return max(time.Until(v.loan.until), time.Millisecond)
+	}
 	return v.agent.settings.Load().config.Maintenance.IdleTimeout.Duration
 }
 

@@ -18,15 +18,15 @@ const firstLook = 2 * time.Second
 // hardware is what the drivers have reported.
 type hardware struct {
 	mu      sync.Mutex
-	readers map[string]bool
-	faults  map[int]string // by the driver's index
+	readers map[string]drivers.Field // nil for one without
+	faults  map[int]string           // by the driver's index
 }
 
 func (h *hardware) change(edit func()) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.readers == nil {
-		h.readers, h.faults = map[string]bool{}, map[int]string{}
+		h.readers, h.faults = map[string]drivers.Field{}, map[int]string{}
 	}
 	edit()
 }
@@ -35,6 +35,13 @@ func (h *hardware) readerNames() []string {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	return slices.Sorted(maps.Keys(h.readers))
+}
+
+func (h *hardware) fieldOf(reader string) (field drivers.Field, attached bool) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	field, attached = h.readers[reader]
+	return field, attached
 }
 
 func (h *hardware) faultTexts() []string {
@@ -79,7 +86,7 @@ func (w *watch) handle(event drivers.Event) {
 	defer a.refreshStatus()
 	switch event.Kind {
 	case drivers.ReaderAttached:
-		h.change(func() { h.readers[event.Reader] = true })
+		h.change(func() { h.readers[event.Reader] = event.Field })
 		w.tell(api.ReaderConnected, event.Reader)
 	case drivers.ReaderDetached:
 		h.change(func() { delete(h.readers, event.Reader) })

@@ -16,12 +16,13 @@ import (
 
 func (c *Config) check() error {
 	return cmp.Or(c.settleWords(), checkName("device", c.Device), c.MQTT.check(), c.Trust.check(), c.Cards.check(), c.Update.check(), c.checkReaders(), c.checkAccess(),
-		c.Maintenance.IdleTimeout.within("maintenance.idle_timeout", time.Second, time.Hour), c.Metrics.check(), c.checkPins())
+		c.Maintenance.IdleTimeout.within("maintenance.idle_timeout", time.Second, time.Hour), c.Maintenance.LabLimit.within("maintenance.lab_limit", time.Second, 24*time.Hour),
+		checkAddress("metrics.listen", c.Metrics.Listen), c.checkPins())
 }
 
-func (m Metrics) check() error {
-	if _, _, err := net.SplitHostPort(m.Listen); err != nil {
-		return fmt.Errorf(`metrics.listen: %q is not an address such as "127.0.0.1:9464"`, m.Listen)
+func checkAddress(key, address string) error {
+	if _, port, _ := net.SplitHostPort(address); port == "" || strings.Trim(port, "0123456789") != "" {
+		return fmt.Errorf(`%s: %q is not an address and a port, as in "127.0.0.1:9464"`, key, address)
 	}
 	return nil
 }
@@ -48,7 +49,7 @@ func (c *Config) settleWords() error {
 	for i := range c.Readers {
 		r, block := &c.Readers[i], fmt.Sprintf("[[reader]] %d: ", i+1)
 		if r.Driver != "" {
-			err = cmp.Or(err, choose(block+"driver", &r.Driver, PCSC, PN532, Sim))
+			err = cmp.Or(err, choose(block+"driver", &r.Driver, PCSC, PN532, SEACL, Sim))
 		}
 		if r.Bus != "" {
 			err = cmp.Or(err, choose(block+"bus", &r.Bus, SPI, I2C, UART))
@@ -127,10 +128,10 @@ func (c *Config) checkReaders() error {
 	for i, r := range c.Readers {
 		err := r.check()
 		for _, earlier := range c.Readers[:i] {
-			if r.Name != "" && earlier.Name == r.Name {
-				err = fmt.Errorf("the name %q is taken", r.Name)
-			} else if r.Port != "" && earlier.Port == r.Port {
-				err = fmt.Errorf("the port %q is taken", r.Port)
+			for key, values := range map[string][2]string{"name": {r.Name, earlier.Name}, "port": {r.Port, earlier.Port}, "address": {r.Listen, earlier.Listen}} {
+				if values[0] != "" && values[0] == values[1] {
+					err = fmt.Errorf("the %s %q is taken", key, values[0])
+				}
 			}
 		}
 		if err != nil {
@@ -148,8 +149,14 @@ func (r Reader) check() error {
 		}
 		return nil
 	case PN532:
-		if r.Match != "" || r.Image != "" || r.Bus == "" || r.Port == "" {
+		if r.Match != "" || r.Image != "" || r.Listen != "" || r.Bus == "" || r.Port == "" {
 			return errors.New(`the driver "pn532" takes name, bus and port, and optionally reset_pin and irq_pin`)
+		}
+	case SEACL:
+		if r != (Reader{Driver: SEACL, Name: r.Name, Listen: r.Listen}) {
+			return errors.New(`the driver "seacl" takes name, and optionally listen`)
+		} else if err := checkAddress("listen", r.Listen); err != nil {
+			return err
 		}
 	case Sim:
 		if r != (Reader{Driver: Sim, Name: r.Name, Image: r.Image}) {

@@ -72,7 +72,8 @@ type Reader struct {
 	ResetPin string `toml:"reset_pin"`
 	IRQPin   string `toml:"irq_pin"`
 
-	Image string `toml:"image"`
+	Listen string `toml:"listen"`
+	Image  string `toml:"image"`
 }
 
 // PN532 returns the block as that driver takes it.
@@ -84,6 +85,7 @@ func (r Reader) PN532() pn532.Config {
 type Maintenance struct {
 	Enabled     bool     `toml:"enabled"`
 	IdleTimeout Duration `toml:"idle_timeout"`
+	LabLimit    Duration `toml:"lab_limit"`
 }
 
 // LEDs names their GPIO pins. Each is optional.
@@ -137,6 +139,7 @@ const (
 
 	PCSC  Driver = "pcsc"
 	PN532 Driver = "pn532"
+	SEACL Driver = "seacl"
 	Sim   Driver = "sim"
 
 	SPI  Bus = "spi"

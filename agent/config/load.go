@@ -1,11 +1,13 @@
 package config
 
 import (
+	"cmp"
 	"fmt"
 	"path/filepath"
 	"strings"
 	"time"
 
+	"apdugate/drivers/seacl"
 	"apdugate/scenario/text"
 	"apdugate/scenario/trust"
 )
@@ -19,7 +21,7 @@ func Defaults() *Config {
 		Control: Control{ReadGroups: []string{"adm"}, ActGroups: []string{"apdugate-admin"}},
 		Update:  defaultUpdate(),
 
-		Maintenance: Maintenance{IdleTimeout: Duration{2 * time.Minute}},
+		Maintenance: Maintenance{IdleTimeout: Duration{2 * time.Minute}, LabLimit: Duration{time.Hour}},
 		Metrics:     Metrics{Listen: "127.0.0.1:9464"},
 	}
 }
@@ -41,6 +43,11 @@ func Parse(path string, data []byte) (*Config, error) {
 	}
 	if len(c.Readers) == 0 {
 		c.Readers = []Reader{{Driver: PCSC}}
+	}
+	for i := range c.Readers {
+		if r := &c.Readers[i]; strings.EqualFold(strings.TrimSpace(string(r.Driver)), string(SEACL)) {
+			r.Listen = cmp.Or(r.Listen, seacl.DefaultAddress)
+		}
 	}
 	if err := c.check(); err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)

@@ -20,6 +20,7 @@ import (
 	"time"
 
 	"apdugate/agent/api"
+	"apdugate/drivers/seacl"
 	"apdugate/scenario"
 )
 
@@ -58,6 +59,11 @@ const (
 	// long, it gets [scenario.CodeTooLate] unasked, and the connection ends.
 	OpenCard Op = "open"
 	Transmit Op = "transmit"
+	// Lend keeps a reader for Lab requests, for Duration at most. Then the caller
+	// gets [scenario.CodeTooLate] unasked, and the connection ends.
+	Lend Op = "lend"
+	// Lab carries out one of a test tool's requests.
+	Lab Op = "lab"
 	// Unlock ends whichever session holds a card.
 	Unlock Op = "unlock"
 )
@@ -75,6 +81,9 @@ type Request struct {
 	CAN     string `json:"can,omitempty"`
 	Command []byte `json:"command,omitempty"`
 	Blink   bool   `json:"blink,omitempty"`
+	// Lab comes with its data in Command, and its timeout in Duration.
+	Lab      seacl.Request `json:"lab,omitempty"`
+	Duration time.Duration `json:"duration,omitempty"`
 }
 
 // Response is what the agent answers.
@@ -84,11 +93,13 @@ type Response struct {
 
 	Status *Status `json:"status,omitempty"`
 	// Signer holds DER, the signer's own first.
-	Signer   [][]byte  `json:"signer,omitempty"`
-	Notice   *Notice   `json:"notice,omitempty"`
-	SelfTest *SelfTest `json:"selfTest,omitempty"`
-	Card     *api.Card `json:"card,omitempty"`
-	Answer   []byte    `json:"answer,omitempty"`
+	Signer   [][]byte        `json:"signer,omitempty"`
+	Notice   *Notice         `json:"notice,omitempty"`
+	SelfTest *SelfTest       `json:"selfTest,omitempty"`
+	Card     *api.Card       `json:"card,omitempty"`
+	Answer   []byte          `json:"answer,omitempty"`
+	Loan     *Loan           `json:"loan,omitempty"`
+	Lab      *seacl.Response `json:"lab,omitempty"`
 	// Lock is the one that Unlock has ended.
 	Lock *Lock `json:"lock,omitempty"`
 }
@@ -123,10 +134,15 @@ func (c *Conn) Close() { c.socket.Close() }
 
 // Do sends a request. A refusal is a [*scenario.Error]. After any other error the connection is of no use.
 func (c *Conn) Do(ctx context.Context, request Request) (Response, error) {
-	request.SudoUser = os.Getenv("SUDO_USER")
 	defer c.boundBy(ctx)()
-	_ = json.NewEncoder(c.socket).Encode(request) // an agent that has hung up may have said why
+	c.Send(request)
 	return c.Next(ctx)
+}
+
+// Send is half of Do, and may be called while another goroutine waits in [Conn.Next], which tells of any failure.
+func (c *Conn) Send(request Request) {
+	request.SudoUser = os.Getenv("SUDO_USER")
+	_ = json.NewEncoder(c.socket).Encode(request) // an agent that has hung up may have said why
 }
 
 // Next waits for one more response.

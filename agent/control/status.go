@@ -100,3 +100,10 @@ type SelfTest struct {
 	// Status is the answer to SELECT of the root folder.
 	Status string `json:"status"`
 }
+
+// Loan is a reader that is lent.
+type Loan struct {
+	Reader      string        `json:"reader"`
+	Contactless bool          `json:"contactless"`
+	Duration    time.Duration `json:"duration"`
+}

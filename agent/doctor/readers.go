@@ -34,6 +34,8 @@ func (e *exam) checkReaders(ctx context.Context) {
 			matches = append(matches, reader.Match)
 		case config.PN532:
 			e.checkPN532(ctx, reader)
+		case config.SEACL:
+			e.checkSEACL(reader)
 		default:
 		}
 	}
@@ -146,4 +148,19 @@ func probePN532(ctx context.Context, reader config.Reader) (version string, err 
 		return "", err
 	}
 	return driver.Probe(ctx)
+}
+
+func (e *exam) checkSEACL(reader config.Reader) {
+	c := e.check("seacl")
+	if e.agent == nil {
+		c.skip("only a running agent listens")
+		return
+	}
+	for _, warning := range e.agent.Warnings {
+		if strings.HasPrefix(warning, fmt.Sprintf("seacl reader %q", reader.Name)) {
+			c.fail(warning, "stop the program that has this port, or change listen under [[reader]]"+thenRestart)
+			return
+		}
+	}
+	c.pass("the agent listens on " + reader.Listen)
 }

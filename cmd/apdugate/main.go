@@ -18,6 +18,7 @@ type program struct {
 	Selftest selftestCommand    `cmd:"" help:"Reset a card and time a harmless command, or try the LEDs."`
 	APDU     apduCommand        `cmd:"" name:"apdu" help:"Send unsigned commands to a card."`
 	Unlock   unlockCommand      `cmd:"" help:"End the session that holds a card."`
+	Lab      labCommand         `cmd:"" help:"Lend a reader to a test tool."`
 	Report   reportCommand      `cmd:"" help:"Write an archive for support, without secrets."`
 	Enrol    enrolCommand       `cmd:"" aliases:"enroll" help:"Set this gateway up: key, certificate and configuration."`
 	Run      runCommand         `cmd:"" help:"Run the gateway."`

@@ -9,6 +9,7 @@ import (
 	"apdugate/drivers"
 	"apdugate/drivers/pcsc"
 	"apdugate/drivers/pn532"
+	"apdugate/drivers/seacl"
 	"apdugate/firmware"
 )
 
@@ -36,6 +37,8 @@ func makeDrivers(readers []config.Reader) ([]drivers.Driver, error) {
 		case config.Sim:
 			return nil, cli.Hint(fmt.Errorf("the reader %q is simulated, and the gateway program contains no simulator", reader.Name),
 				"run this configuration with: apdugatectl sim gateway FILE")
+		case config.SEACL:
+			list = append(list, seacl.New(reader.Name, reader.Listen))
 		case config.PN532:
 			driver, err := pn532.New(reader.PN532())
 			if err != nil {

@@ -42,7 +42,7 @@ func ParseBrokers(addresses []string, allowPlaintext bool) ([]*url.URL, error) {
 		} else if port, err := strconv.ParseUint(broker.Port(), 10, 16); err != nil || port == 0 {
 			return nil, fmt.Errorf("%q has a port outside 1 to 65535", address)
 		}
-		if !encrypted(broker) && !allowPlaintext && !onLoopback(broker.Hostname()) {
+		if !encrypted(broker) && !allowPlaintext && !OnLoopback(broker.Hostname()) {
 			return nil, fmt.Errorf("%s would carry card data in plain text; use mqtts or wss, or allow plaintext", address)
 		}
 		brokers = append(brokers, broker)
@@ -52,7 +52,8 @@ func ParseBrokers(addresses []string, allowPlaintext bool) ([]*url.URL, error) {
 
 func encrypted(broker *url.URL) bool { return broker.Scheme == "mqtts" || broker.Scheme == "wss" }
 
-func onLoopback(host string) bool {
+// OnLoopback reports whether a host is surely this machine.
+func OnLoopback(host string) bool {
 	return strings.EqualFold(host, "localhost") || net.ParseIP(host).IsLoopback()
 }
 

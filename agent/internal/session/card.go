@@ -39,6 +39,7 @@ type card struct {
 	released *lock
 
 	// These are the owner's alone.
+	timeout         time.Duration // for one command
 	identified      bool
 	releaseAnswered bool
 	needsPACE       bool
@@ -47,8 +48,8 @@ type card struct {
 
 func newCard(e *Engine, reader string, device drivers.Card) *card {
 	c := &card{
-		engine: e, device: device, jobs: make(chan func()), poked: make(chan struct{}, 1), announced: make(chan struct{}),
-		view: CardView{Handle: uuid.NewString(), Reader: reader, Type: Unknown, ATR: device.Info().ATR},
+		engine: e, device: device, timeout: e.config.CardTimeout, jobs: make(chan func()), poked: make(chan struct{}, 1), announced: make(chan struct{}),
+		view: CardView{Handle: uuid.NewString(), Reader: reader, Type: Unknown, ATR: device.Info().ATR, Technology: device.Info().Technology},
 	}
 	c.room = &waitingRoom{workers: &e.workers, serve: c.serve, left: c.poke}
 	c.present, c.pull = context.WithCancelCause(e.running)
@@ -128,7 +129,7 @@ func (c *card) publish(event Event, change func()) {
 
 // allow bounds a call to the driver by the time for so many commands.
 func (c *card) allow(ctx context.Context, commands int) (context.Context, context.CancelFunc) {
-	limit := time.Duration(commands) * c.engine.config.CardTimeout
+	limit := time.Duration(commands) * c.timeout
 	c.pulse.Within(limit + stuckAfter)
 	return context.WithTimeout(ctx, limit)
 }
@@ -164,7 +165,7 @@ func (c *card) failure(during string, err error) error {
 	case errors.Is(err, drivers.ErrBusy):
 		code = scenario.CodeLocked
 	case errors.Is(err, context.DeadlineExceeded):
-		code, cause = scenario.CodeCardTimeout, "the card did not answer within "+c.engine.config.CardTimeout.String()
+		code, cause = scenario.CodeCardTimeout, "the card did not answer within "+c.timeout.Round(time.Millisecond).String()
 	}
 	return scenario.Errorf(code, "%s: %s", during, cause)
 }

@@ -26,14 +26,15 @@ type Engine struct {
 	lobby *waitingRoom
 
 	mu    sync.Mutex
-	cards map[string]*card // by reader
+	cards map[string]*card  // by reader
+	lent  map[string]string // the client, by reader
 	// sessions counts those that run or are starting. It and holds are never both above zero.
 	sessions, holds int
 }
 
 // New returns an engine without cards.
 func New(config Config) *Engine {
-	e := &Engine{config: config, cards: map[string]*card{}}
+	e := &Engine{config: config, cards: map[string]*card{}, lent: map[string]string{}}
 	e.accepting, e.stop = context.WithCancelCause(context.Background())
 	e.running, e.abort = context.WithCancelCause(context.Background())
 	e.lobby = &waitingRoom{workers: &e.workers, serve: e.refuseSessionless, left: func() {}}

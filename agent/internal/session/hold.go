@@ -24,6 +24,34 @@ func (e *Engine) Hold() (release func(), err error) {
 	}), nil
 }
 
+var errLent = scenario.Errorf(scenario.CodeLocked, "the reader is lent to a test tool")
+
+// Lend keeps a reader for one client, whichever cards come and go. It counts as a session.
+func (e *Engine) Lend(reader, client string) (takeBack func(), err error) {
+	if err := e.countSession(); err != nil {
+		return nil, err
+	}
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if c := e.cards[reader]; e.lent[reader] != "" || c != nil && c.lock != nil {
+		e.sessions--
+		return nil, scenario.Errorf(scenario.CodeLocked, "the reader is in use by another session")
+	}
+	e.lent[reader] = client
+	return sync.OnceFunc(func() {
+		e.mu.Lock()
+		defer e.mu.Unlock()
+		delete(e.lent, reader)
+		e.sessions--
+	}), nil
+}
+
+func (e *Engine) isLentToAnother(reader, client string) bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.lent[reader] != "" && e.lent[reader] != client
+}
+
 func (e *Engine) countSession() error {
 	e.mu.Lock()
 	defer e.mu.Unlock()

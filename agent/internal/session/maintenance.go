@@ -1,8 +1,10 @@
 package session
 
 import (
+	"cmp"
 	"time"
 
+	"apdugate/drivers"
 	"apdugate/scenario"
 )
 
@@ -14,7 +16,9 @@ func (c *card) serveLocal(call *Call) error {
 	case StartLocal:
 		return c.do(call, c.checkLock, c.lookAgain, c.reserveCard, c.awaitLocalCommand)
 	case RunLocal:
-		return c.do(call, c.checkSessionID, c.checkProtectable, c.runScenario)
+		return c.do(call, c.checkSessionID, c.checkProtectable, c.runLocal)
+	case ResetLocal:
+		return c.do(call, c.checkSessionID, c.resetLocal)
 	default:
 		if held := c.lockInView(); held != nil {
 			held.releasing.Store(true) // so that a long scenario stops at its next command
@@ -40,6 +44,35 @@ func (c *card) lookAgain(*Call) error {
 func (c *card) awaitLocalCommand(call *Call) error {
 	call.Reply(c.accepted())
 	c.startTimer(call.Scenario.TimeSpan, LocalTimedOut)
+	return nil
+}
+
+func (c *card) runLocal(call *Call) error {
+	usual := c.timeout
+	defer func() { c.timeout = usual }()
+	c.timeout = cmp.Or(call.Timeout, usual)
+	return c.runScenario(call)
+}
+
+func (c *card) resetLocal(call *Call) (err error) {
+	outcome, atr := c.accepted(), c.view.ATR
+	if resetter, can := c.lock.conn.(drivers.Resetter); can {
+		ctx, cancel := c.allow(c.present, 1)
+		defer cancel()
+		atr, err = resetter.Reset(ctx, call.Cold)
+	} else {
+		c.disconnect(c.lock.conn)
+		var conn drivers.Conn
+		if conn, err = c.connect(); err == nil {
+			c.lock.conn = conn
+		}
+	}
+	if err != nil {
+		c.endSession()
+		return c.failure("resetting the card", err)
+	}
+	outcome.Results = scenario.ResultList{atr}
+	call.Reply(outcome)
 	return nil
 }
 

@@ -18,7 +18,7 @@ func (c *card) serve(call *Call) error {
 		return c.do(call, c.checkCardType, c.checkLock, c.checkCAN, c.reserveCard, c.awaitFirstScenario)
 	case Stop:
 		return c.do(call, c.checkSessionID, c.stopSession)
-	case StartLocal, RunLocal, Release:
+	case StartLocal, RunLocal, ResetLocal, Release:
 		return c.serveLocal(call)
 	default:
 		return c.secureSendAPDU(call)
@@ -55,6 +55,9 @@ func (c *card) checkTimer(call *Call) error {
 
 // checkLock is A_25895.
 func (c *card) checkLock(call *Call) error {
+	if c.engine.isLentToAnother(c.view.Reader, call.Caller.Client) {
+		return errLent
+	}
 	if c.lock == nil || call.goesByID() || c.lock.isHeldBy(call) {
 		return nil
 	}
@@ -138,7 +141,7 @@ func (c *card) sendCommand(step scenario.Step, total *int, outcome *Outcome) err
 		return c.failure(fmt.Sprint("command ", number), err)
 	}
 	status := apdu.Response(response).Status()
-	c.tell(Progress{Number: number, Class: step.Command[0], Instruction: step.Command[1], Status: status, Took: time.Since(began)})
+	c.tell(Progress{Number: number, Class: step.Command[0], Instruction: step.Command[min(1, len(step.Command)-1)], Status: status, Took: time.Since(began)})
 	if *total += len(response); *total > scenario.MaxResultSize {
 		return scenario.Errorf(scenario.CodeResultTooLarge,
 			"command %d ran, but its response would pass the limit of %d MiB of responses", number, scenario.MaxResultSize>>20)

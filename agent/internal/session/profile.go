@@ -33,7 +33,7 @@ func (call *Call) profile() *profile {
 	switch call.Op {
 	case RunDER:
 		return derProfile
-	case StartLocal, RunLocal, Release:
+	case StartLocal, RunLocal, ResetLocal, Release:
 		return localProfile
 	default:
 		return jwtProfile

@@ -14,6 +14,7 @@ import (
 	"context"
 	"time"
 
+	"apdugate/drivers"
 	"apdugate/scenario"
 	"apdugate/scenario/apdu"
 )
@@ -39,6 +40,8 @@ const (
 	// StartLocal and RunLocal are a technician's. Scenario.TimeSpan is how long they may stay idle.
 	StartLocal
 	RunLocal
+	// ResetLocal resets the card within such a session, and has the ATR as its result.
+	ResetLocal
 	// Release ends whichever session holds the card.
 	Release
 )
@@ -52,6 +55,9 @@ type Call struct {
 	Handle string
 	// CAN opens a contactless eGK. It counts only in a call that opens a session.
 	CAN string
+	// Timeout, if set, replaces the one for a command in RunLocal, and Cold is for ResetLocal.
+	Timeout time.Duration
+	Cold    bool
 	// Scenario is not believed before Verify has returned nil. For Stop it holds
 	// the session's id alone.
 	Scenario scenario.Scenario
@@ -117,6 +123,7 @@ type CardView struct {
 	Handle, Reader string
 	Type           CardType
 	ATR            []byte
+	Technology     drivers.Technology
 	Locked         bool
 	Lock           LockView // while Locked
 }

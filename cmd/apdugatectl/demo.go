@@ -16,7 +16,8 @@ import (
 )
 
 type demoCommand struct {
-	Keep bool `help:"Stay up afterwards, and print commands to try."`
+	Card string `arg:"" optional:"" enum:"egk,door,carshare" default:"egk" help:"The card to show: egk, door or carshare."`
+	Keep bool   `help:"Stay up afterwards, and print commands to try."`
 }
 
 func (c *demoCommand) Run(ctx context.Context) error {
@@ -37,27 +38,28 @@ func (c *demoCommand) Run(ctx context.Context) error {
 		return err
 	}
 	defer t.box.Close()
-	cli.Printf("Started a broker, a throw-away PKI with OCSP, a gateway and a simulated eGK.\n")
-	if err := t.run(ctx); err != nil {
+	cli.Printf("Started a broker, a throw-away PKI with OCSP, a gateway and a simulated card.\n")
+	play := map[string]func(context.Context) (invitation, error){"egk": t.showEGK, "door": t.showDoor, "carshare": t.showCarshare}[c.Card]
+	invited, err := play(ctx)
+	if err != nil {
 		return fmt.Errorf("the demo did not go as it should: %w", err)
 	}
 	cli.Printf("\nAll went as it should.\n")
 	if !c.Keep {
-		cli.Printf("Add --keep to send a script of your own.\n")
+		cli.Printf("Add --keep to go on by yourself. There are demos of egk, door and carshare.\n")
 		return nil
 	}
-	if err := printInvitation(t.box); err != nil {
+	if err := invited.print(t.box); err != nil {
 		return err
 	}
 	<-ctx.Done()
 	return nil
 }
 
-func printInvitation(box *sandbox.Sandbox) error {
-	script := filepath.Join(box.Dir, "read.apdu")
-	if err := os.WriteFile(script, []byte(readCardScript), 0o600); err != nil {
-		return err
-	}
+// invitation is the shell commands with which a person can go on.
+type invitation []string
+
+func (lines invitation) print(box *sandbox.Sandbox) error {
 	self, err := os.Executable() // under "go run" too, it lasts as long as we do
 	if err != nil {
 		return err
@@ -67,7 +69,9 @@ func printInvitation(box *sandbox.Sandbox) error {
 	cli.Printf("export APDUGATE_BROKER=%s APDUGATE_DEVICE=%s APDUGATE_CLIENT=%s\n", box.Broker, sandbox.Device, sandbox.Client)
 	cli.Printf("export APDUGATE_SIGNER_CERT=%s\n", quote(filepath.Join(box.Dir, "signer.pem")))
 	cli.Printf("export APDUGATE_SIGNER_KEY=%s\n", quote(filepath.Join(box.Dir, "signer.key")))
-	cli.Printf("apdugatectl cards\napdugatectl send %s\necho '00 84 00 00 08' | apdugatectl send -\n", quote(script))
+	for _, line := range lines {
+		cli.Printf("%s\n", line)
+	}
 	return nil
 }
 

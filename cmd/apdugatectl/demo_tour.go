@@ -2,10 +2,13 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/base64"
 	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"sync/atomic"
 	"time"
 
@@ -57,23 +60,32 @@ func (t *tour) CMS(content []byte) (_ []byte, err error) {
 	return t.lastCMS, err
 }
 
-func (t *tour) run(ctx context.Context) error {
-	for i, chapter := range []struct {
-		title string
-		play  func(context.Context) error
-	}{
-		{"The practice opens a session and reads the card.", t.readCard},
-		{"The same signed scenario is sent again.", t.replay},
-		{"Its counter is raised without the signer's key.", t.forge},
-		{"A second client wants the card.", t.intrude},
-		{"The practice is too slow with its next scenario.", t.dawdle},
-	} {
+type chapter struct {
+	title string
+	play  func(context.Context) error
+}
+
+func play(ctx context.Context, chapters []chapter) error {
+	for i, chapter := range chapters {
 		cli.Printf("\n%d. %s\n", i+1, chapter.title)
 		if err := chapter.play(ctx); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+func (t *tour) showEGK(ctx context.Context) (invitation, error) {
+	script := filepath.Join(t.box.Dir, "read.apdu")
+	err := play(ctx, []chapter{
+		{"The practice opens a session and reads the card.", t.readCard},
+		{"The same signed scenario is sent again.", t.replay},
+		{"Its counter is raised without the signer's key.", t.forge},
+		{"A second client wants the card.", t.intrude},
+		{"The practice is too slow with its next scenario.", t.dawdle},
+	})
+	return invitation{"apdugatectl cards", "apdugatectl send " + quote(script), "echo '00 84 00 00 08' | apdugatectl send -"},
+		cmp.Or(err, os.WriteFile(script, []byte(readCardScript), 0o600))
 }
 
 func (t *tour) readCard(ctx context.Context) (err error) {
@@ -155,17 +167,26 @@ func (t *tour) wantRefusal(want scenario.Code, call func() error) error {
 }
 
 func (t *tour) awaitTimeoutEvent(ctx context.Context, value bool) error {
+	err := t.awaitEvent(ctx, func(event api.Event) bool {
+		return event.Topic == api.ScenarioTimeout && *event.Parameters.Value == value
+	})
+	if err == nil {
+		cli.Printf("event %s, Value %t\n", api.ScenarioTimeout, value)
+	}
+	return err
+}
+
+func (t *tour) awaitEvent(ctx context.Context, such func(api.Event) bool) error {
 	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
 	defer cancel()
 	for {
 		select {
 		case event := <-t.events:
-			if event.Topic == api.ScenarioTimeout && *event.Parameters.Value == value {
-				cli.Printf("event %s, Value %t\n", event.Topic, value)
+			if such(event) {
 				return nil
 			}
 		case <-ctx.Done():
-			return fmt.Errorf("no timeout event came: %w", ctx.Err())
+			return fmt.Errorf("an event did not come: %w", ctx.Err())
 		}
 	}
 }

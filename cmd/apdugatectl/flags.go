@@ -100,6 +100,8 @@ func withHint(err error) error {
 		return cli.Hint(err, "the gateway needs an [[access]] block for this client; --mandant and --workplace choose among several")
 	case errors.Is(err, scenario.CodePACE) && !errors.Is(err, client.ErrInDoubt):
 		return cli.Hint(err, "--can takes the six digits at the top right of the card")
+	case errors.Is(err, scenario.CodeCardType):
+		return cli.Hint(err, `the gateway's cards.types has to list it, or be ["any"]`)
 	case errors.Is(err, scenario.CodeUnknownCA):
 		return cli.Hint(err, "the gateway's trust.anchors must hold the CA of --signer-cert")
 	case errors.Is(err, scenario.CodeOCSPUnreachable):

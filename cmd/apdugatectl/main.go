@@ -7,16 +7,19 @@ import "apdugate/cmd/internal/cli"
 type program struct {
 	Config string `env:"APDUGATE_CONFIG" placeholder:"FILE" help:"Settings for the broker and the signer (default ~/.config/apdugate/ctl.toml)."`
 
-	Demo    demoCommand        `cmd:"" help:"Show a whole installation at work, with nothing to set up."`
-	Send    sendCommand        `cmd:"" help:"Run scripts on a gateway's card."`
-	Cards   cardsCommand       `cmd:"" help:"List a gateway's cards."`
-	Sign    signCommand        `cmd:"" help:"Turn a script into a signed scenario."`
-	Inspect inspectCommand     `cmd:"" help:"Explain and verify a scenario, an envelope or a ResultList."`
-	PKI     pkiCommand         `cmd:"" name:"pki" help:"Make certificates for development, and answer OCSP for them."`
-	Fleet   fleetCommand       `cmd:"" help:"Look after many gateways."`
-	Release releaseCommand     `cmd:"" help:"Make release keys, and sign updates."`
-	Sim     simCommand         `cmd:"" help:"Simulate a card or a gateway."`
-	Version cli.VersionCommand `cmd:"" help:"Print the version."`
+	Demo     demoCommand        `cmd:"" help:"Show a whole installation at work, with nothing to set up."`
+	Send     sendCommand        `cmd:"" help:"Run scripts on a gateway's card."`
+	Cards    cardsCommand       `cmd:"" help:"List a gateway's cards."`
+	Sign     signCommand        `cmd:"" help:"Turn a script into a signed scenario."`
+	Inspect  inspectCommand     `cmd:"" help:"Explain and verify a scenario, an envelope or a ResultList."`
+	PKI      pkiCommand         `cmd:"" name:"pki" help:"Make certificates for development, and answer OCSP for them."`
+	Fleet    fleetCommand       `cmd:"" help:"Look after many gateways."`
+	Release  releaseCommand     `cmd:"" help:"Make release keys, and sign updates."`
+	Sim      simCommand         `cmd:"" help:"Simulate a card or a gateway."`
+	Lab      labCommand         `cmd:"" help:"Be a test tool for a secure element that connects over TCP."`
+	Door     doorCommand        `cmd:"" help:"Manage a door-access card."`
+	Carshare carshareCommand    `cmd:"" help:"Manage and use a car-sharing card."`
+	Version  cli.VersionCommand `cmd:"" help:"Print the version."`
 
 	Completion cli.CompletionCommand `cmd:"" help:"Print a script for shell completion."`
 	Manual     cli.ManualCommand     `cmd:"" hidden:""`

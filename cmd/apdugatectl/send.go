@@ -14,17 +14,12 @@ import (
 	"apdugate/scenario/sign"
 )
 
-// closeTimeout bounds freeing the card after a failure or an interrupt.
-const closeTimeout = 3 * time.Second
-
 type sendCommand struct {
 	Scripts  []string      `arg:"" name:"script" help:"Script files, or - for standard input. Each is one scenario."`
-	Card     string        `placeholder:"HANDLE" help:"The card, where several are within reach. \"apdugatectl cards\" lists them."`
 	CAN      string        `env:"APDUGATE_CAN" placeholder:"DIGITS" help:"The six digits printed on a contactless eGK."`
 	TimeSpan time.Duration `default:"10s" help:"How long the card stays locked between scenarios."`
 	JSON     bool          `help:"Print JSON."`
-	Signer   signerFlags   `embed:"" group:"Signer"`
-	Gateway  gatewayFlags  `embed:""`
+	Session  sessionFlags  `embed:""`
 }
 
 func (*sendCommand) Help() string {
@@ -52,7 +47,7 @@ type sendReport struct {
 }
 
 func (c *sendCommand) Run(ctx context.Context) error {
-	signer, err := c.Signer.load()
+	signer, err := c.Session.Signer.load()
 	if err != nil {
 		return err
 	}
@@ -61,17 +56,15 @@ func (c *sendCommand) Run(ctx context.Context) error {
 		return err
 	}
 	report := sendReport{Commands: []transcript.Exchange{}}
-	connection, err := c.Gateway.connect(ctx)
-	if err == nil {
-		defer connection.Close()
-		err = c.runSession(ctx, connection, signer, scripts, &report)
-	}
+	err = c.Session.with(ctx, client.SessionOptions{TimeSpan: c.TimeSpan, CAN: c.CAN}, func(session *client.Session) error {
+		return c.runScripts(ctx, session, scripts, &report)
+	})
 	if c.JSON {
 		report.Code, _ = errors.AsType[scenario.Code](err)
 		report.Message, report.InDoubt = scenario.MessageOf(err), errors.Is(err, client.ErrInDoubt)
 		err = errors.Join(err, cli.PrintJSON(report))
 	}
-	return withHint(err)
+	return err
 }
 
 // readScripts finds every fault that it can before the first command runs.
@@ -89,7 +82,7 @@ func (c *sendCommand) readScripts(signer *sign.Signer) ([]scenario.Scenario7816,
 			return nil, err
 		}
 		trial := scenario.Scenario{SessionID: []byte("trial"), TimeSpan: c.TimeSpan, Elements: list}
-		if err = trial.Validate(); err == nil && c.Signer.JWT {
+		if err = trial.Validate(); err == nil && c.Session.Signer.JWT {
 			_, err = signer.JWT(trial)
 		}
 		if err != nil {
@@ -103,23 +96,7 @@ func (c *sendCommand) readScripts(signer *sign.Signer) ([]scenario.Scenario7816,
 	return scripts, nil
 }
 
-func (c *sendCommand) runSession(ctx context.Context, connection *client.Client, signer *sign.Signer, scripts []scenario.Scenario7816, report *sendReport) (err error) {
-	target, options := c.Gateway.Target.target(), client.SessionOptions{TimeSpan: c.TimeSpan, CAN: c.CAN}
-	target.CardHandle = c.Card
-	var session *client.Session
-	if c.Signer.JWT {
-		session, err = connection.Start(ctx, target, signer, options)
-	} else {
-		session, err = connection.Open(ctx, target, signer, options)
-	}
-	if err != nil {
-		return err
-	}
-	defer func() {
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), closeTimeout)
-		defer cancel()
-		_ = session.Close(ctx) // the timer does it otherwise
-	}()
+func (c *sendCommand) runScripts(ctx context.Context, session *client.Session, scripts []scenario.Scenario7816, report *sendReport) error {
 	report.SessionID = session.ID()
 	for i, script := range scripts {
 		run := session.Run

@@ -32,6 +32,9 @@ type settings struct {
 	SignerCert     filePath   `toml:"signer_cert"`
 	SignerKey      filePath   `toml:"signer_key"`
 	PKI            filePath   `toml:"pki"`
+	DoorKeyFile    filePath   `toml:"door_key_file"`
+	DoorAdminFile  filePath   `toml:"door_admin_file"`
+	Carshare       filePath   `toml:"carshare"`
 }
 
 // filePath starts at the configuration's folder.

@@ -15,9 +15,11 @@ import (
 )
 
 type simCommand struct {
-	Card    simCard    `cmd:"" default:"withargs" help:"Put a simulated eGK into pcscd's virtual reader (the default)."`
-	PN532   simPN532   `cmd:"" name:"pn532" help:"Put a simulated PN532 with a contactless eGK on a pseudo-terminal."`
-	Gateway simGateway `cmd:"" help:"Run the real agent with simulated readers."`
+	Card     simCard     `cmd:"" default:"withargs" help:"Put a simulated eGK into pcscd's virtual reader (the default)."`
+	PN532    simPN532    `cmd:"" name:"pn532" help:"Put a simulated PN532 with a contactless eGK on a pseudo-terminal."`
+	Door     simDoor     `cmd:"" help:"Put a simulated door-access card into the virtual reader."`
+	Carshare simCarshare `cmd:"" help:"Put a simulated car-sharing card into the virtual reader."`
+	Gateway  simGateway  `cmd:"" help:"Run the real agent with simulated readers."`
 }
 
 func loadCard(image string) (*sim.EGK, error) {
@@ -43,10 +45,10 @@ func overTheRadio(egk *sim.EGK, can string) (sim.Card, error) {
 }
 
 type simCard struct {
-	Image string `placeholder:"FILE" help:"A card image in JSON. The default is a card with made-up contents."`
-	VPCD  string `name:"vpcd" default:"127.0.0.1:35963" help:"The virtual reader's slot. The second one is at port 35964."`
-	T0    bool   `name:"t0" xor:"mode" help:"Speak T=0 and not T=1."`
-	CAN   string `xor:"mode" placeholder:"DIGITS" help:"Act as a contactless card with this access number."`
+	Image string   `placeholder:"FILE" help:"A card image in JSON. The default is a card with made-up contents."`
+	Slot  slotFlag `embed:""`
+	T0    bool     `name:"t0" xor:"mode" help:"Speak T=0 and not T=1."`
+	CAN   string   `xor:"mode" placeholder:"DIGITS" help:"Act as a contactless card with this access number."`
 }
 
 func (*simCard) Help() string {
@@ -66,6 +68,15 @@ func (c *simCard) Run(ctx context.Context) error {
 			return err
 		}
 	}
+	return c.Slot.hold(ctx, card)
+}
+
+type slotFlag struct {
+	VPCD string `name:"vpcd" default:"127.0.0.1:35963" help:"The virtual reader's slot. The second one is at port 35964."`
+}
+
+// hold keeps a card in the slot until ctx ends.
+func (c slotFlag) hold(ctx context.Context, card sim.Card) error {
 	for first := true; ; first = false {
 		conn, err := (&net.Dialer{Timeout: 5 * time.Second}).DialContext(ctx, "tcp", c.VPCD)
 		switch {

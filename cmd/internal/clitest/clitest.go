@@ -24,6 +24,7 @@ type Commands = map[string]func(ts *testscript.TestScript, negated bool, args []
 //	narrow                  checks that the last output fits 80 columns and has no colours
 //	resave FILE             saves a file again as Windows would: UTF-16 with a BOM, and CRLF
 func Run(t *testing.T, setup func(*testscript.Env) error, more Commands) {
+	os.Setenv("GORACE", "atexit_sleep_ms=0") //nolint:usetesting // the scripts run in parallel; or each program that a script starts takes a second
 	commands := Commands{"exits": exits, "narrow": narrow, "resave": resave}
 	maps.Copy(commands, more)
 	testscript.Run(t, testscript.Params{

@@ -27,6 +27,7 @@ import (
 	"apdugate/agent/internal/logbook"
 	"apdugate/agent/internal/repeats"
 	"apdugate/agent/internal/session"
+	"apdugate/agent/internal/spool"
 	"apdugate/agent/internal/updates"
 	"apdugate/drivers"
 	"apdugate/firmware"
@@ -71,6 +72,7 @@ type Agent struct {
 	repeats   repeats.Memory
 	backlog   backlog
 	outbox    *link.Outbox
+	spool     *spool.Spool
 	events    eventSequence
 	hardware  hardware
 	// statusStale has the status published again.
@@ -125,9 +127,10 @@ func New(cfg *config.Config, options Options) (*Agent, error) {
 	}
 	a.settings.Store(loaded)
 	a.outbox = link.NewOutbox(func(topic string) {
-		a.meters.dropped()
+		a.meters.dropped(1)
 		a.log.Warn("dropped a message: too many wait for the broker", "topic", topic)
 	})
+	a.spool = a.openSpool(cfg.StateDir)
 	a.engine = session.New(session.Config{
 		Types: admittedTypes(cfg.Cards.Types), CardTimeout: cfg.Cards.Timeout.Duration, StartTimeout: cfg.Cards.SessionTimeout.Duration,
 		Reaches: func(caller session.Caller, reader string) error {
@@ -204,6 +207,13 @@ func (a *Agent) Run(ctx context.Context) {
 	for _, warning := range a.warnings() {
 		a.log.Warn(warning)
 	}
+
+	// The spool stops last, with whatever the broker has not taken.
+	spooling, stopSpooling := context.WithCancel(context.WithoutCancel(ctx))
+	var spooler sync.WaitGroup
+	defer spooler.Wait()
+	defer stopSpooling()
+	spooler.Go(func() { a.spool.Run(spooling) })
 
 	// The readers and the broker outlive ctx, for the scenarios that are still running.
 	serving, stopServing := context.WithCancel(context.WithoutCancel(ctx))

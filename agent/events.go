@@ -2,6 +2,7 @@ package agent
 
 import (
 	"encoding/hex"
+	"encoding/json"
 	"net"
 	"sync"
 	"time"
@@ -11,6 +12,7 @@ import (
 	"apdugate/agent/control"
 	"apdugate/agent/internal/link"
 	"apdugate/agent/internal/session"
+	"apdugate/agent/internal/spool"
 )
 
 // eventSequence numbers events in the order in which they are queued.
@@ -27,10 +29,29 @@ func (a *Agent) emit(topic api.EventTopic, parameters api.Parameters) {
 		Topic: topic, Type: "Op", Severity: "Info", Time: time.Now().UTC().Truncate(time.Millisecond),
 		BootID: a.bootID, Seq: a.events.last, Parameters: parameters,
 	}
-	a.outbox.Add(link.Message{Topic: a.device.Event(topic), Payload: encode(event)})
+	a.spool.Add(encode(event))
 	a.meters.event(topic)
 	a.audience.tell(func() control.Notice {
 		return control.Notice{Kind: control.EventNotice, Reader: parameters.Reader, Text: event.Summary()}
+	})
+}
+
+func (a *Agent) openSpool(folder string) *spool.Spool {
+	return spool.Open(spool.Config{
+		Folder: folder,
+		Send: func(payload []byte, delivered func()) {
+			var event struct{ Topic api.EventTopic }
+			_ = json.Unmarshal(payload, &event) // we have encoded it
+			a.outbox.Add(link.Message{Topic: a.device.Event(event.Topic), Payload: payload, Delivered: delivered})
+		},
+		Dropped: func(count int) {
+			a.log.Warn("events were lost while the broker was away", "count", count)
+			a.meters.dropped(count)
+			a.emit(api.EventsDropped, api.Parameters{Count: count})
+		},
+		Failed: func(err error) {
+			a.log.Warn("events that wait for the broker would not outlast a restart", "error", err)
+		},
 	})
 }
 

@@ -26,6 +26,7 @@ func (a *Agent) onLinkChange(url string, err error) {
 	if !a.linkState.set(url, err) {
 		return
 	}
+	a.spool.SetAway(err != nil)
 	select {
 	case a.lightsStale <- struct{}{}:
 	default:

@@ -43,9 +43,9 @@ func (m *meters) event(topic api.EventTopic) {
 	}
 }
 
-func (m *meters) dropped() {
+func (m *meters) dropped(count int) {
 	if m != nil {
-		m.set.GetOrCreateCounter("apdugate_dropped_messages_total").Inc()
+		m.set.GetOrCreateCounter("apdugate_dropped_messages_total").Add(count)
 	}
 }
 
@@ -87,6 +87,7 @@ func (a *Agent) writeMetrics(w http.ResponseWriter, r *http.Request) {
 	}
 	metrics.WriteGaugeUint64(w, "apdugate_build_info{version="+strconv.Quote(status.Version)+"}", 1)
 	metrics.WriteGaugeUint64(w, "apdugate_broker_connected", connected)
+	metrics.WriteGaugeUint64(w, "apdugate_waiting_events", uint64(status.Broker.WaitingEvents))
 	metrics.WriteGaugeUint64(w, "apdugate_readers", uint64(len(status.Readers)))
 	metrics.WriteGaugeUint64(w, "apdugate_cards", cards)
 	metrics.WriteGaugeUint64(w, "apdugate_locked_cards", locked)

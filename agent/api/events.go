@@ -2,6 +2,7 @@ package api
 
 import (
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 )
@@ -20,6 +21,7 @@ const (
 	MaintenanceStarted EventTopic = "MAINTENANCE/STARTED"
 	MaintenanceEnded   EventTopic = "MAINTENANCE/ENDED"
 	SessionReleased    EventTopic = "CARD/SESSION/RELEASED"
+	EventsDropped      EventTopic = "EVENTS/DROPPED"
 	BootupComplete     EventTopic = "BOOTUP/BOOTUP_COMPLETE"
 )
 
@@ -49,6 +51,8 @@ type Parameters struct {
 	Version string `json:"Version,omitempty"`
 	// User is the technician's account on the gateway.
 	User string `json:"User,omitempty"`
+	// Count is how many events were dropped.
+	Count int `json:"Count,omitempty"`
 }
 
 // Status is a gateway's retained state, and its will.
@@ -80,6 +84,9 @@ func (e Event) Summary() string {
 	words := slices.DeleteFunc([]string{string(e.Topic), p.CardType, p.Reader, p.Timer, p.Version}, func(word string) bool { return word == "" })
 	if p.Value != nil && !*p.Value {
 		words = append(words, "(its owner has been told)")
+	}
+	if p.Count > 0 {
+		words = append(words, strconv.Itoa(p.Count))
 	}
 	if p.User != "" {
 		words = append(words, "by "+p.User)

@@ -35,7 +35,10 @@ type Broker struct {
 	// ShortLived counts the connections in a row that ended within seconds.
 	ShortLived int `json:"shortLived,omitempty"`
 	// Requests counts those that came over this connection.
-	Requests uint64 `json:"requests"`
+	Requests      uint64 `json:"requests"`
+	WaitingEvents int    `json:"waitingEvents"`
+	// DroppedEvents counts those that the broker has not yet been told of.
+	DroppedEvents int `json:"droppedEvents"`
 }
 
 // Reader is a reader, with its card if it holds one.

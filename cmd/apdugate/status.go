@@ -63,6 +63,9 @@ func addBroker(table *cli.Table, broker control.Broker) {
 	default:
 		table.ColouredRow(cli.Red, "broker", fmt.Sprintf("NOT CONNECTED for %s: %s", cli.Span(broker.For), broker.Error))
 	}
+	if broker.WaitingEvents > 0 {
+		table.Row("  events", fmt.Sprintf("%d wait for it, and %d were dropped", broker.WaitingEvents, broker.DroppedEvents))
+	}
 }
 
 func addReaders(table *cli.Table, readers []control.Reader) {

@@ -36,6 +36,8 @@ type Message struct {
 	Topic    string
 	Payload  []byte
 	Retained bool
+	// Delivered, if set, is called once the broker has the message. An [Outbox] never drops such a one, so their number has to be bounded.
+	Delivered func()
 }
 
 // Options says how to connect.

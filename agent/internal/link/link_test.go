@@ -80,14 +80,14 @@ func TestOutboxDropsFromTheHeaviestTopic(t *testing.T) {
 	dropped := map[string]int{}
 	o := NewOutbox(func(topic string) { dropped[topic]++ })
 	o.Add(Message{Topic: "status", Payload: []byte("old"), Retained: true})
-	o.Add(Message{Topic: "event"})
+	o.Add(Message{Topic: "event", Payload: make([]byte, maxQueuedBytes), Delivered: func() {}})
 	o.Add(Message{Topic: "status", Payload: []byte("new"), Retained: true})
 	for range 2 * maxQueued {
 		o.Add(Message{Topic: "flood"})
 	}
 	first, _ := o.take()
 	second, _ := o.take()
-	if first.Topic != "event" || string(second.Payload) != "new" || len(dropped) != 1 || dropped["flood"] != maxQueued+2 {
+	if first.Topic != "event" || string(second.Payload) != "new" || len(dropped) != 1 || dropped["flood"] != maxQueued+1 {
 		t.Errorf("got %v and %v, and dropped %v", first, second, dropped)
 	}
 }

@@ -50,7 +50,7 @@ func Maintain(ctx context.Context, dial func(context.Context) (*Conn, error), se
 			serve(conn)
 			err = conn.Err()
 			conn.Close()
-			if time.Since(began) >= stable {
+			if pauses.since = (time.Time{}); time.Since(began) >= stable { // a link that flaps is no outage
 				pauses = backoff{}
 			}
 		}

@@ -34,7 +34,12 @@ func NewOutbox(dropped func(topic string)) *Outbox {
 }
 
 // room makes a small message count as its share of the bytes, which gives one bound for both limits.
-func (m Message) room() int { return max(len(m.Topic)+len(m.Payload), maxQueuedBytes/maxQueued) }
+func (m Message) room() int {
+	if m.Delivered != nil {
+		return 0
+	}
+	return max(len(m.Topic)+len(m.Payload), maxQueuedBytes/maxQueued)
+}
 
 // Add queues a message without blocking. A retained one replaces any that waits for the same topic.
 func (o *Outbox) Add(m Message) {
@@ -127,6 +132,9 @@ func (o *Outbox) Pump(ctx context.Context, conn *Conn) {
 			if err := sent[0].token.Error(); err != nil {
 				conn.Abort(err)
 				return
+			}
+			if delivered := sent[0].message.Delivered; delivered != nil {
+				delivered()
 			}
 			sent = slices.Delete(sent, 0, 1)
 		case <-conn.Lost():

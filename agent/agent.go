@@ -102,6 +102,10 @@ type settings struct {
 	link         link.Options
 	updates      updates.Settings
 	certificates []api.Certificate
+	read         time.Time
+	// inForce ends when a reload has replaced them.
+	inForce context.Context
+	retire  context.CancelFunc
 }
 
 // New reads the files that the configuration names. It needs neither broker nor reader.
@@ -165,7 +169,9 @@ func (a *Agent) load(cfg *config.Config) (*settings, trust.Config, error) {
 	certificates := firstToExpire(named)
 	options, err := a.linkOptions(cfg.MQTT, certificates)
 	updating, updateErr := updateSettings(cfg)
-	return &settings{config: cfg, access: cfg.Access, link: options, updates: updating, certificates: certificates}, trusted, cmp.Or(err, updateErr, readErr)
+	loaded := &settings{config: cfg, access: cfg.Access, link: options, updates: updating, certificates: certificates, read: time.Now()}
+	loaded.inForce, loaded.retire = context.WithCancel(context.Background())
+	return loaded, trusted, cmp.Or(err, updateErr, readErr)
 }
 
 // Reload puts new trust settings and access rules in force without ending a
@@ -185,7 +191,7 @@ func (a *Agent) Reload(cfg *config.Config) error {
 	if err := a.verifier.Reconfigure(trusted); err != nil {
 		return err
 	}
-	a.settings.Store(loaded)
+	a.settings.Swap(loaded).retire()
 	if !reflect.DeepEqual(cfg.Cards, old.Cards) || !slices.Equal(cfg.Readers, old.Readers) || cfg.LEDs != old.LEDs || cfg.Metrics != old.Metrics {
 		a.log.Warn("changes to [cards], [[reader]], [leds] and [metrics] take effect at the next start")
 	}

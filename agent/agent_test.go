@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -145,9 +146,12 @@ func TestCardDataStaysOutOfLogsEventsAndStatus(t *testing.T) {
 	if !strings.Contains(public, "code=4284") || !strings.Contains(public, "card/removed") {
 		t.Fatalf("the log or the events are missing from %s", public)
 	}
-	for _, secret := range []string{hex.EncodeToString(serial), string(serial), "26739146", "3b909681", "answered", "privateremark",
-		base64.StdEncoding.EncodeToString(reply.ResultList)} {
-		if strings.Contains(public, strings.ToLower(secret)) {
+	secrets := []string{"3b909681", "answered", "private remark", base64.StdEncoding.EncodeToString(reply.ResultList)}
+	for _, data := range [][]byte{serial, verify[5:9]} { // in each form that a logger or JSON would give them
+		secrets = append(secrets, hex.EncodeToString(data), string(data), strings.Trim(strconv.Quote(string(data)), `"`), strings.Trim(fmt.Sprint(data), "[]"))
+	}
+	for _, secret := range secrets {
+		if strings.Contains(public, strings.ToLower(strings.ReplaceAll(secret, " ", ""))) {
 			t.Errorf("%q leaked", secret)
 		}
 	}

@@ -1,8 +1,10 @@
 package agent
 
 import (
+	"cmp"
 	"context"
 	"crypto/x509"
+	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -33,6 +35,10 @@ type visit struct {
 	number uint64
 	user   string
 
+	// stay ends when the caller hangs up, or is sent away. patience is for the request that is being served.
+	stay, patience context.Context
+	sendAway       context.CancelCauseFunc
+
 	release func() // of a hold
 	session *localSession
 	loan    *loan
@@ -40,21 +46,15 @@ type visit struct {
 
 func (a *Agent) serveCaller(ctx context.Context, caller *local.Caller) {
 	v := &visit{agent: a, caller: caller, number: a.visits.Add(1), release: func() {}}
+	v.stay, v.sendAway = context.WithCancelCause(ctx)
+	defer v.sendAway(nil)
+	ctx, v.patience = v.stay, v.stay
 	defer func() { v.release() }()
 	defer v.endLoan()
 	defer v.giveCardBack()
 	for {
-		patience, expiry := controlIdle, ""
-		if v.loan != nil {
-			patience, expiry = time.Until(v.loan.until), "the time for which the reader was lent is over"
-		} else if v.session != nil {
-			patience, expiry = v.idleTimeout(), fmt.Sprintf("the card was given back after %v without a command", v.idleTimeout())
-		}
-		request, ok := caller.Next(ctx, patience)
-		if !ok || patience <= 0 {
-			if expiry != "" && ctx.Err() == nil {
-				caller.Answer(control.Response{}, scenario.Errorf(scenario.CodeTooLate, "%s", expiry))
-			}
+		request, ok := v.next(ctx)
+		if !ok {
 			return
 		}
 		var response control.Response
@@ -69,6 +69,35 @@ func (a *Agent) serveCaller(ctx context.Context, caller *local.Caller) {
 			return
 		}
 	}
+}
+
+// next waits for a request. It tells a caller who holds a card why that ends.
+func (v *visit) next(ctx context.Context) (control.Request, bool) {
+	if v.session == nil && v.loan == nil {
+		return v.caller.Next(ctx, controlIdle)
+	}
+	until, why := time.Now().Add(v.idleTimeout()), fmt.Sprintf("the card was given back after %v without a command", v.idleTimeout())
+	if v.loan != nil {
+		why = "the time for which the reader was lent is over"
+	}
+	err := v.checkMaintenance()
+	for ; err == nil && ctx.Err() == nil; err = v.checkMaintenance() {
+		if !time.Now().Before(until) || v.loan != nil && time.Now().After(v.loan.until) {
+			err = scenario.Errorf(scenario.CodeTooLate, "%s", why)
+			break
+		}
+		waiting, stop := context.WithCancel(ctx)
+		unhook := context.AfterFunc(v.agent.settings.Load().inForce, stop) // a reload may switch maintenance off
+		request, ok := v.caller.Next(waiting, time.Until(until))
+		unhook()
+		if stop(); ok {
+			return request, true
+		}
+	}
+	if err = cmp.Or(err, context.Cause(ctx)); !errors.Is(err, context.Canceled) {
+		v.caller.Answer(control.Response{}, err)
+	}
+	return control.Request{}, false
 }
 
 func (v *visit) admit(request control.Request) error {
@@ -121,9 +150,18 @@ func (v *visit) serve(ctx context.Context, request control.Request) (response co
 	if err != nil {
 		v.agent.log.Warn("local action failed", "user", v.user, "op", request.Op, "reason", scenario.MessageOf(err))
 	} else {
-		v.agent.log.Info("local action", "user", v.user, "op", request.Op)
+		v.agent.log.Info("local action", "user", v.user, "op", request.Op, "reader", v.readerOf(request))
 	}
 	return response, err
+}
+
+func (v *visit) readerOf(request control.Request) string {
+	if v.loan != nil {
+		return v.loan.Reader
+	} else if v.session != nil {
+		return v.session.card.Reader
+	}
+	return request.Reader
 }
 
 func (v *visit) hold() error {
@@ -158,7 +196,7 @@ func (a *Agent) lastSignerChain() (chain [][]byte) {
 func (a *Agent) localStatus() control.Status {
 	settings := a.settings.Load()
 	status := control.Status{
-		Device: string(a.device), Version: a.options.Version, BootID: a.bootID, Uptime: time.Since(a.began), Broker: a.linkState.view(),
+		Device: string(a.device), Version: a.options.Version, BootID: a.bootID, Uptime: time.Since(a.began), SettingsAge: time.Since(settings.read), Broker: a.linkState.view(),
 		Readers: a.readers(), Certificates: settings.certificates, Update: a.updateState.Load(),
 		Maintenance: settings.config.Maintenance.Enabled, Warnings: a.warnings(),
 	}

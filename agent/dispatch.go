@@ -3,7 +3,7 @@ package agent
 import (
 	"context"
 	"errors"
-	"slices"
+	"fmt"
 	"strings"
 	"time"
 
@@ -29,7 +29,6 @@ func (a *Agent) receive(m link.Message) {
 		a.log.Warn("ignored a retained request; clear it with an empty retained message", "client", client)
 		return
 	}
-	a.linkState.requests.Add(1)
 	r, err := parseRequest(m.Payload)
 	x := &exchange{agent: a, client: client, id: r.ID, op: r.Op, began: time.Now()}
 	if err != nil {
@@ -98,9 +97,6 @@ func (x *exchange) dispatch(r request, rules accessRules) (err error) {
 	return nil
 }
 
-// codesAfterAChain say that the signer chained, so that doctor may ask its responder.
-var codesAfterAChain = []scenario.Code{0, scenario.CodeOCSPUnreachable, scenario.CodeOCSPUnusable, scenario.CodeOCSPSignature}
-
 // unpack puts the scenario into the call, with the means to verify it.
 func (x *exchange) unpack(r request, call *session.Call) error {
 	signed, err := r.envelope()
@@ -117,8 +113,9 @@ func (x *exchange) unpack(r request, call *session.Call) error {
 	call.Scenario.Elements = nil
 	call.Verify = func(ctx context.Context) error {
 		err := signed.Verify(ctx, x.agent.verifier)
-		if slices.Contains(codesAfterAChain, scenario.CodeOf(err)) {
-			x.agent.lastSigner.Store(&trust.Credentials{Signer: signed.Credentials.Signer, Intermediates: signed.Credentials.Intermediates})
+		if signer := signed.Credentials.Signer; signer != nil {
+			x.claimedSigner = fmt.Sprintf("%.64s", certs.Name(signer))
+			x.agent.lastSigner.Store(&trust.Credentials{Signer: signer, Intermediates: signed.Credentials.Intermediates})
 		}
 		if err != nil {
 			return err

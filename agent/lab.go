@@ -26,6 +26,7 @@ type loan struct {
 	polls, wanted drivers.Technology
 	// needsReset is set after a failure, so that no tool takes a fresh card for the one it had.
 	needsReset bool
+	requests   int
 }
 
 func (v *visit) lend(request control.Request) (*control.Loan, error) {
@@ -42,12 +43,17 @@ func (v *visit) lend(request control.Request) (*control.Loan, error) {
 		return nil, err
 	}
 	l := &loan{Loan: control.Loan{Reader: reader, Duration: cmp.Or(request.Duration, limit)}, polls: drivers.AnyContactless, wanted: drivers.AnyContactless}
-	if l.takeBack, err = v.agent.engine.Lend(reader, v.client()); err != nil {
+	l.until = time.Now().Add(l.Duration)
+	l.takeBack, err = v.agent.engine.Lend(reader, &session.Loan{
+		LockView: session.LockView{Owner: session.Owner{Client: v.client(), User: v.user + ", for a test tool"}, Local: true, Deadline: l.until},
+		Recall:   func() { v.sendAway(scenario.Errorf(scenario.CodeTooLate, "a technician has taken the reader back")) },
+	})
+	if err != nil {
 		return nil, err
 	}
 	field, _ := v.agent.hardware.fieldOf(reader)
 	card, hasCard := v.agent.cardIn(reader)
-	l.Contactless, l.until, v.loan = field != nil || card.Technology != 0, time.Now().Add(l.Duration), l
+	l.Contactless, v.loan = request.Contactless || field != nil || card.Technology != 0, l
 	if v.announce(api.MaintenanceStarted, card, ""); hasCard {
 		_ = v.takeCard(control.Request{Reader: reader}) // the tool's first request says what is wrong
 	}
@@ -69,6 +75,8 @@ func (v *visit) endLoan() {
 	}
 	card, _ := v.agent.cardIn(l.Reader)
 	l.takeBack()
+	v.agent.refreshStatus()
+	v.agent.log.Info("a loan has ended", "user", v.user, "reader", l.Reader, "requests", l.requests)
 	v.announce(api.MaintenanceEnded, card, "")
 	v.loan = nil
 }

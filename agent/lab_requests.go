@@ -24,14 +24,13 @@ var technologies = map[seacl.Request]drivers.Technology{
 
 // lab returns an error only where the loan is over.
 func (v *visit) lab(ctx context.Context, request control.Request) (*seacl.Response, error) {
-	if err := v.checkMaintenance(); err != nil { // a reload may have switched it off
-		v.endLoan()
-		return nil, err
-	} else if v.loan == nil {
+	if v.loan == nil {
 		return nil, scenario.Errorf(scenario.CodeUnknownSession, "no reader is lent")
 	}
 	ctx, cancel := context.WithTimeout(ctx, min(request.Duration, time.Until(v.loan.until)))
 	defer cancel()
+	v.patience, v.loan.requests = ctx, v.loan.requests+1
+	defer func() { v.patience = v.stay }()
 	return new(seacl.NewResponse(v.serveTool(ctx, request.Lab, request.Command))), nil
 }
 
@@ -72,7 +71,9 @@ func (v *visit) steerRadio(ctx context.Context, field drivers.Field, request sea
 			return seacl.TerminalLayer.Errorf(seacl.ErrInvalidRequest, "this reader's radio cannot be controlled")
 		}
 		v.giveCardBack()
-		if err := field.Poll(ctx, polls); err != nil {
+		whole, cancel := context.WithTimeout(context.WithoutCancel(ctx), stopGrace) // half a switch would leave its state unknown
+		defer cancel()
+		if err := field.Poll(whole, polls); err != nil {
 			return err
 		}
 		l.needsReset = false
@@ -146,12 +147,10 @@ func (v *visit) transmitForTool(ctx context.Context, request seacl.Request, data
 	case isFrame:
 		data = slices.Concat(drivers.FrameHeader[:], data[:1], data)
 	}
-	deadline, _ := ctx.Deadline()
-	left := time.Until(deadline)
-	if left <= 0 || ctx.Err() != nil {
+	if ctx.Err() != nil {
 		return "", seacl.ClientLayer.Errorf(seacl.ErrTimeout, "the time ran out before the command was sent")
 	}
-	outcome := v.call(session.Call{Op: session.RunLocal, Timeout: left, Scenario: scenario.Scenario{
+	outcome := v.call(session.Call{Op: session.RunLocal, Scenario: scenario.Scenario{
 		SessionID: []byte(v.session.id), TimeSpan: v.idleTimeout(), Elements: scenario.Scenario7816{scenario.Command(data)},
 	}})
 	switch {

@@ -80,6 +80,23 @@ func TestLendingAContactReader(t *testing.T) {
 	if got := next.Take(); len(got) > 0 {
 		t.Errorf("the next card saw %X", got)
 	}
+	if !g.call("practice", api.Request{Op: api.GetCards}, 0).Cards[0].Locked {
+		t.Error("a lent card shows as free")
+	}
+	must(g.dialLocally().Do(t.Context(), control.Request{Op: control.Unlock}))
+	if _, err := l.conn.Next(t.Context()); !strings.Contains(fmt.Sprint(err), "taken the reader back") {
+		t.Errorf("got %v", err)
+	}
+	g.event(api.MaintenanceEnded)
+
+	// A tool that leaves is not waited for, however long it would have waited for the card.
+	g.front.Insert(g.card)
+	g.event(api.CardInserted)
+	arrived := make(chan struct{})
+	g.locked(func() { g.special = func(context.Context, []byte) []byte { close(arrived); return nil } })
+	l = g.lend("")
+	l.conn.Send(control.Request{Op: control.Lab, Lab: seacl.Transmit, Command: specialCommand, Duration: time.Hour})
+	<-arrived
 	l.conn.Close()
 	g.event(api.MaintenanceEnded)
 	g.call("practice", opener, 0)
@@ -121,7 +138,9 @@ func TestLendingAPN532(t *testing.T) {
 	if chip.FieldIsOn() {
 		t.Error("the field is on")
 	}
-	l.want(time.Minute, "13 = ", "10 = card -4", "14 = ", "7 80100000 = 9000", "15 = ")
+	l.want(time.Minute, "13 = ", "14 = ", "10 = 3B.*")
+	l.want(time.Nanosecond, "12 = ")
+	l.want(time.Minute, "13 = ", "10 = 3B.*", "15 = ", "10 = card -4", "14 = ", "7 80100000 = 9000", "15 = ")
 	chip.Present(pn532sim.Target{Technology: drivers.TypeB, Card: drivertest.Mirror})
 	l.want(time.Minute, "8 80100000 = 9000", "16 = ")
 

@@ -2,7 +2,6 @@ package agent
 
 import (
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"apdugate/agent/control"
@@ -14,8 +13,6 @@ const shortLived = 10 * time.Second
 
 // linkState is how the link stands, for those at the gateway.
 type linkState struct {
-	requests atomic.Uint64
-
 	mu     sync.Mutex
 	broker control.Broker
 	since  time.Time
@@ -51,7 +48,6 @@ func (s *linkState) set(url string, err error) (changed bool) {
 	}
 	if changed = s.since.IsZero() || s.broker.Connected != next.Connected; changed {
 		s.since = time.Now()
-		s.requests.Store(0)
 	}
 	s.broker = next
 	return changed
@@ -61,7 +57,7 @@ func (s *linkState) view() control.Broker {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	broker := s.broker
-	if broker.Requests = s.requests.Load(); !s.since.IsZero() {
+	if !s.since.IsZero() {
 		broker.For = time.Since(s.since)
 	}
 	if broker.For >= shortLived {

@@ -45,7 +45,16 @@ func TestRawSessionLocksAndExpires(t *testing.T) {
 	}
 	g.event(api.MaintenanceEnded)
 	g.wantCardLog(nil, readGDO, nil)
-	g.open()
+
+	must(0, g.agent.Reload(g.configure("[cards]", "[maintenance]\nenabled = true\n[cards]")))
+	conn = g.dialLocally()
+	must(conn.Do(t.Context(), control.Request{Op: control.OpenCard}))
+	must(0, g.agent.Reload(g.configure()))
+	if _, err := conn.Next(t.Context()); !errors.Is(err, control.CodeMaintenanceOff) {
+		t.Errorf("got %v", err)
+	}
+	g.event(api.MaintenanceEnded)
+	g.wantFree()
 }
 
 func TestUnlockStopsARunningScenario(t *testing.T) {
@@ -104,6 +113,7 @@ func TestMetrics(t *testing.T) {
 	g.open()
 	g.call("stranger", api.Request{Op: api.GetCards}, 4021)
 	g.call("stranger", api.Request{Op: api.GetCards}, 4021)
+	g.call("practice", api.Request{Op: api.GetCards}, 0) // a call is counted after its reply
 	var address string
 	g.locked(func() { address = regexp.MustCompile(`address=(\S+)`).FindStringSubmatch(g.public.String())[1] })
 	request := must(http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+address+"/metrics", nil))
@@ -112,7 +122,7 @@ func TestMetrics(t *testing.T) {
 	must(0, err)
 	defer response.Body.Close()
 	page := string(must(io.ReadAll(response.Body)))
-	for _, want := range []string{`apdugate_calls_total{op="GetCards",code="4021"}`, `apdugate_calls_total{op="SecureSendAPDU",code="0"} 1`, "apdugate_locked_cards 1", "apdugate_readers 2", "apdugate_broker_connected 1"} {
+	for _, want := range []string{`apdugate_calls_total{op="GetCards",code="4021"} 2`, `apdugate_calls_total{op="SecureSendAPDU",code="0"} 1`, "apdugate_locked_cards 1", "apdugate_readers 2", "apdugate_broker_connected 1"} {
 		if !strings.Contains(page, want) || strings.Contains(page, "stranger") {
 			t.Fatalf("want %s, and no client's name, in:\n%s", want, page)
 		}

@@ -39,6 +39,7 @@ func (v *visit) client() string { return fmt.Sprint("local ", v.number) }
 func (v *visit) call(call session.Call) session.Outcome {
 	outcome := make(chan session.Outcome, 1)
 	call.Caller.Owner = session.Owner{Client: v.client(), User: v.user}
+	call.Patience = v.patience
 	call.Reply = func(o session.Outcome) { outcome <- o }
 	v.agent.engine.Submit(&call)
 	return <-outcome
@@ -143,10 +144,6 @@ func (v *visit) openCard(request control.Request) (*api.Card, error) {
 }
 
 func (v *visit) transmit(command scenario.Command) ([]byte, error) {
-	if err := v.checkMaintenance(); err != nil { // a reload may have switched it off
-		v.giveCardBack()
-		return nil, err
-	}
 	if v.session == nil {
 		return nil, scenario.Errorf(scenario.CodeUnknownSession, "no card is open")
 	}
@@ -167,6 +164,11 @@ func (v *visit) transmit(command scenario.Command) ([]byte, error) {
 func (v *visit) unlock(request control.Request) (*control.Lock, error) {
 	if err := v.checkMaintenance(); err != nil {
 		return nil, err
+	}
+	reader, _ := v.agent.findReader(request.Reader) // findCard says what is wrong
+	if loan := v.agent.engine.LoanOf(reader); loan != nil {
+		loan.Recall()
+		return describeLock(session.CardView{Locked: true, Lock: loan.LockView}), nil
 	}
 	card, err := v.agent.findCard(request.Reader)
 	if err != nil {

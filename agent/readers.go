@@ -90,7 +90,9 @@ func (w *watch) handle(event drivers.Event) {
 		w.tell(api.ReaderConnected, event.Reader)
 	case drivers.ReaderDetached:
 		h.change(func() { delete(h.readers, event.Reader) })
-		w.tell(api.ReaderDisconnected, event.Reader)
+		if w.tell(api.ReaderDisconnected, event.Reader); event.Err != nil {
+			a.log.Warn("a reader was dropped", "reader", event.Reader, "error", event.Err)
+		}
 	case drivers.CardInserted:
 		if identified := a.engine.Insert(event.Reader, event.Card); !w.hasLooked {
 			w.firstCards = append(w.firstCards, identified)

@@ -19,14 +19,15 @@ import (
 
 // exchange is one request on its way to its reply.
 type exchange struct {
-	agent   *Agent
-	client  string
-	id      string
-	op      api.Op
-	began   time.Time
-	ticket  *repeats.Ticket // nil for a request that is not remembered
-	signer  string          // once verified,
-	counter int             // like this
+	agent         *Agent
+	client        string
+	id            string
+	op            api.Op
+	began         time.Time
+	ticket        *repeats.Ticket // nil for a request that is not remembered
+	signer        string          // once verified,
+	counter       int             // like this
+	claimedSigner string
 }
 
 func (x *exchange) finishCall(call *session.Call, outcome session.Outcome) {
@@ -45,6 +46,8 @@ func (x *exchange) finishCall(call *session.Call, outcome session.Outcome) {
 	if x.signer != "" {
 		x.counter = call.Scenario.Counter
 		details = append(details, slog.String("signer", x.signer), slog.Int("counter", call.Scenario.Counter), slog.Int("responses", len(outcome.Results)))
+	} else if x.claimedSigner != "" {
+		details = append(details, slog.String("unverified_signer", x.claimedSigner))
 	}
 	if ran {
 		details = append(details, slog.String("session", outcome.SessionID))

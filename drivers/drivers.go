@@ -46,7 +46,7 @@ type Event struct {
 	Field Field
 	// Card comes with CardInserted.
 	Card Card
-	// Err comes with Fault.
+	// Err comes with Fault, and may say why a reader was detached.
 	Err error
 }
 

@@ -36,6 +36,8 @@ type Options struct {
 	AllowPlaintext bool
 	// Timeout bounds the wait for each reply. The default is one minute.
 	Timeout time.Duration
+	// OnLink, if set, hears why the connection was lost, and nil when it is back. It must not block.
+	OnLink func(error)
 }
 
 // Validate finds the mistakes that need no broker to be found.
@@ -105,7 +107,14 @@ func Dial(ctx context.Context, options Options) (*Client, error) {
 		}
 		return link.DialAny(ctx, settings)
 	}
-	c.workers.Go(func() { link.Maintain(c.open, dial, c.use, func(error) {}) })
+	connected := true
+	tell := func(err error) {
+		if options.OnLink != nil && connected != (err == nil) {
+			options.OnLink(err)
+		}
+		connected = err == nil
+	}
+	c.workers.Go(func() { link.Maintain(c.open, dial, func(conn *link.Conn) { tell(nil); c.use(conn) }, tell) })
 	return c, nil
 }
 

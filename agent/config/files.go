@@ -6,6 +6,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"io/fs"
 	"strings"
 
 	"apdugate/scenario/certs"
@@ -71,13 +72,19 @@ func (m MQTT) ReadTLS() (*tls.Config, error) {
 	return config, nil
 }
 
+// UnnamedPasswordFile stands in errors for the path of one that does not exist.
+const UnnamedPasswordFile = "the password file"
+
 // ReadPassword returns the first line of the password file, or "" if there is none.
 func (m MQTT) ReadPassword() (string, error) {
 	if m.PasswordFile == "" {
 		return "", nil
 	}
 	data, err := text.ReadFile(m.PasswordFile)
-	if err != nil {
+	if failed, ok := errors.AsType[*fs.PathError](err); ok && errors.Is(err, fs.ErrNotExist) { // the "path" may be the password
+		failed.Path = UnnamedPasswordFile
+		return "", failed
+	} else if err != nil {
 		return "", under("the password file", err)
 	}
 	password, _, _ := strings.Cut(text.Decode(data), "\n")

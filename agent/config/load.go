@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
@@ -49,6 +50,9 @@ func Parse(path string, data []byte) (*Config, error) {
 			r.Listen = cmp.Or(r.Listen, seacl.DefaultAddress)
 		}
 	}
+	if slices.ContainsFunc(c.paths(), func(path *string) bool { return strings.Contains(*path, "\n") || strings.Contains(*path, "-----BEGIN") }) {
+		return nil, fmt.Errorf("%s: a key or certificate stands where its file's path belongs", path)
+	}
 	if err := c.check(); err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
@@ -70,7 +74,7 @@ func IsBlank(data []byte) bool {
 	return true
 }
 
-func (c *Config) resolvePaths(folder string) {
+func (c *Config) paths() []*string {
 	paths := []*string{&c.StateDir, &c.ControlSocket, &c.MQTT.CA, &c.MQTT.Cert, &c.MQTT.Key, &c.MQTT.PasswordFile}
 	for _, list := range [][]string{c.Trust.Anchors, c.Trust.Intermediates, c.Trust.OCSPResponders, c.Update.Keys} {
 		for i := range list {
@@ -82,7 +86,11 @@ func (c *Config) resolvePaths(folder string) {
 			paths = append(paths, &c.Readers[i].Port)
 		}
 	}
-	for _, path := range paths {
+	return paths
+}
+
+func (c *Config) resolvePaths(folder string) {
+	for _, path := range c.paths() {
 		if *path != "" && !filepath.IsAbs(*path) {
 			*path = filepath.Join(folder, *path)
 		}

@@ -33,7 +33,7 @@ type Op string
 // These operations need the right to read.
 const (
 	GetStatus Op = "status"
-	// GetSigner returns the certificates of the last signer that chained.
+	// GetSigner returns the certificates of the last signer, whether or not it was accepted.
 	GetSigner Op = "signer"
 	// Watch is answered with an empty response, and then with notices for as long as the connection lasts.
 	Watch Op = "watch"
@@ -81,6 +81,8 @@ type Request struct {
 	CAN     string `json:"can,omitempty"`
 	Command []byte `json:"command,omitempty"`
 	Blink   bool   `json:"blink,omitempty"`
+	// Contactless is for Lend, since an empty USB reader does not show that it is.
+	Contactless bool `json:"contactless,omitempty"`
 	// Lab comes with its data in Command, and its timeout in Duration.
 	Lab      seacl.Request `json:"lab,omitempty"`
 	Duration time.Duration `json:"duration,omitempty"`

@@ -13,7 +13,9 @@ type Status struct {
 	Version string `json:"version"`
 	BootID  string `json:"bootId"`
 	// Uptime and the other durations are in nanoseconds.
-	Uptime       time.Duration     `json:"uptime"`
+	Uptime time.Duration `json:"uptime"`
+	// SettingsAge is how long ago it read its configuration.
+	SettingsAge  time.Duration     `json:"settingsAge"`
 	Broker       Broker            `json:"broker"`
 	Readers      []Reader          `json:"readers"`
 	Certificates []api.Certificate `json:"certificates"`
@@ -33,10 +35,8 @@ type Broker struct {
 	// Error is why the last attempt or connection ended.
 	Error string `json:"error,omitempty"`
 	// ShortLived counts the connections in a row that ended within seconds.
-	ShortLived int `json:"shortLived,omitempty"`
-	// Requests counts those that came over this connection.
-	Requests      uint64 `json:"requests"`
-	WaitingEvents int    `json:"waitingEvents"`
+	ShortLived    int `json:"shortLived,omitempty"`
+	WaitingEvents int `json:"waitingEvents"`
 	// DroppedEvents counts those that the broker has not yet been told of.
 	DroppedEvents int `json:"droppedEvents"`
 }

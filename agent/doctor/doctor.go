@@ -48,6 +48,8 @@ type Options struct {
 	Signer []*x509.Certificate
 	// Built is a time that the clock cannot be before. It is optional.
 	Built time.Time
+	// Synchronised, if set, replaces the kernel's word on the clock.
+	Synchronised func() bool
 	// Sys replaces /sys if set.
 	Sys fs.FS
 }
@@ -65,12 +67,19 @@ type exam struct {
 
 // Examine reports each finding as soon as it has it.
 func Examine(ctx context.Context, options Options, report func(Finding)) {
-	e := &exam{Options: options, report: report}
+	e := &exam{Options: options, report: func(finding Finding) {
+		if ctx.Err() == nil { // a check that was cut short has found nothing
+			report(finding)
+		}
+	}}
 	if e.Sys == nil {
 		e.Sys = os.DirFS("/sys")
 	}
+	if e.Synchronised == nil {
+		e.Synchronised = clockIsSynchronised
+	}
 	loaded := e.checkConfiguration()
-	e.checkAgent(ctx)
+	e.checkAgent(ctx, loaded)
 	certificates, _ := e.config.ReadCertificates() // a file that cannot be read has been reported
 	e.checkClock(certificates)
 	if loaded {
@@ -78,6 +87,7 @@ func Examine(ctx context.Context, options Options, report func(Finding)) {
 		e.checkBrokers(ctx)
 		e.checkOCSP(ctx)
 		e.checkReaders(ctx)
+		e.checkAgentIsCurrent()
 	}
 	e.checkDisk()
 	e.checkPower()

@@ -1,8 +1,12 @@
 package doctor_test
 
 import (
+	"crypto/tls"
 	"fmt"
+	"io"
+	"log"
 	"math/big"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"os"
@@ -13,6 +17,8 @@ import (
 	"testing"
 	"testing/fstest"
 	"time"
+
+	"github.com/eclipse/paho.mqtt.golang/packets"
 
 	"apdugate/agent/doctor"
 	"apdugate/scenario/devpki"
@@ -45,7 +51,7 @@ type patient struct {
 
 func newPatient(t *testing.T) *patient {
 	p := &patient{t: t, dir: t.TempDir(), ca: must(devpki.SelfSigned(devpki.CA("ca")))}
-	p.options = doctor.Options{Path: filepath.Join(p.dir, "config.toml"), Sys: fstest.MapFS{}}
+	p.options = doctor.Options{Path: filepath.Join(p.dir, "config.toml"), Sys: fstest.MapFS{}, Synchronised: func() bool { return true }}
 	must(0, must(p.ca.Issue(devpki.Client("gw-01"))).Save(filepath.Join(p.dir, "device")))
 	p.write("ca.pem", p.ca.CertPEM())
 	p.configure("", "")
@@ -91,6 +97,25 @@ func (p *patient) examine() (lines string) {
 	return lines
 }
 
+// refusingBroker does what some brokers do, and Mosquitto's ACL file never does.
+func refusingBroker(t *testing.T) (address string) {
+	listener := must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))
+	t.Cleanup(func() { listener.Close() })
+	go func() {
+		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
+			for packet, err := packets.ReadPacket(conn); err == nil; packet, err = packets.ReadPacket(conn) {
+				answer := []byte{0x20, 2, 0, 0}
+				if id := packet.Details().MessageID; id != 0 {
+					answer = []byte{0x90, 3, byte(id >> 8), byte(id), 0x80}
+				}
+				_, _ = conn.Write(answer)
+			}
+			conn.Close()
+		}
+	}()
+	return listener.Addr().String()
+}
+
 func TestFaultsAreNamed(t *testing.T) {
 	const day, throttled = 24 * time.Hour, "devices/platform/soc/soc:firmware/get_throttled"
 	healthy := newPatient(t).examine()
@@ -104,6 +129,7 @@ func TestFaultsAreNamed(t *testing.T) {
 
 		`fail clock: .* before this program was built`:       func(p *patient) { p.options.Built = time.Now().Add(9 * day) },
 		`fail clock: .* trust.anchors is valid only from`:    func(p *patient) { p.anchorValid(day, 99*day) },
+		`warn clock: .* not synchronised`:                    func(p *patient) { p.options.Synchronised = func() bool { return false } },
 		`fail certificates: trust.anchors \(other\) expired`: func(p *patient) { p.anchorValid(-9*day, -day) },
 		`warn certificates: trust.anchors \(other\) expires`: func(p *patient) { p.anchorValid(-day, 9*day) },
 
@@ -114,12 +140,24 @@ func TestFaultsAreNamed(t *testing.T) {
 		`fail OCSP: .* => check the clock and trust.ocsp_url`: func(p *patient) {
 			p.signerAskedAt(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, "<html>a captive portal") }))
 		},
+		`fail OCSP: .* => add the responder's certificate`: func(p *patient) {
+			p.signerAskedAt(&devpki.Responder{CA: &devpki.Identity{Cert: p.ca.Cert, Key: must(devpki.SelfSigned(devpki.CA("another"))).Key}})
+		},
+		`fail TLS: the broker's certificate is not valid now`: func(p *patient) {
+			template, broker := devpki.Server("broker", "127.0.0.1"), httptest.NewUnstartedServer(nil)
+			template.NotAfter = time.Now().Add(-time.Minute)
+			broker.TLS, broker.Config.ErrorLog = &tls.Config{Certificates: []tls.Certificate{must(p.ca.Issue(template)).TLS()}}, log.New(io.Discard, "", 0)
+			broker.StartTLS()
+			p.t.Cleanup(broker.Close)
+			p.configure(`mqtt://127.0.0.1:1"]`, fmt.Sprintf(`mqtts://%s"], ca = "ca.pem"`, broker.Listener.Addr()))
+		},
+		`fail ACL: the broker refused the subscription`: func(p *patient) { p.configure("127.0.0.1:1", refusingBroker(p.t)) },
 		`fail signer: .*revoked`: func(p *patient) {
 			p.signerAskedAt(&devpki.Responder{CA: p.ca, Lookup: func(*big.Int) (devpki.Standing, error) {
 				return devpki.Standing{Issued: true, RevokedAt: time.Now().Add(-time.Minute)}, nil
 			}})
 		},
-		`fail anchors: .* => add the signer's CA`: func(p *patient) { p.signerAskedAt(nil); p.anchorValid(-day, 99*day) },
+		`fail anchors: .* add its CA`: func(p *patient) { p.signerAskedAt(nil); p.anchorValid(-day, 99*day) },
 
 		`fail PN532: .*/dev/spidev99.0 does not exist => put dtparam=spi=on`: func(p *patient) { p.configure(`"sim"`, `"pn532", bus = "spi", port = "SPI99.0"`) },
 		`fail kernel driver: pn533_usb holds the USB reader at 1-1.2:1.0.* => sudo modprobe -r pn533_usb`: func(p *patient) {

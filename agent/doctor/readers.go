@@ -17,11 +17,7 @@ import (
 	"apdugate/drivers/pn532"
 )
 
-// The PC/SC codes that have a fix of their own.
-const (
-	pcscVersionMismatch pcsc.Error = 0x8010001E
-	pcscRefused         pcsc.Error = 0x8010006A
-)
+const pcscRefused pcsc.Error = 0x8010006A
 
 // nfcDrivers are the kernel's drivers that claim USB readers.
 var nfcDrivers = []string{"pn533_usb", "pn533", "port100"}
@@ -58,7 +54,7 @@ func (e *exam) checkKernelDrivers() {
 }
 
 // firstLook returns what a driver sees when it starts.
-func firstLook(ctx context.Context, driver drivers.Driver) (readers, mute []string, err error) {
+func firstLook(ctx context.Context, driver drivers.Driver) (readers []string, err error) {
 	ctx, done := context.WithTimeout(ctx, patience)
 	defer done()
 	err = errors.New("pcscd does not answer")
@@ -67,34 +63,27 @@ func firstLook(ctx context.Context, driver drivers.Driver) (readers, mute []stri
 		case ctx.Err() != nil:
 		case event.Kind == drivers.ReaderAttached:
 			readers = append(readers, event.Reader)
-		case event.Kind == drivers.CardInserted && len(event.Card.Info().ATR) == 0:
-			mute = append(mute, event.Reader)
 		case event.Kind == drivers.Ready, event.Kind == drivers.Fault:
 			err = event.Err
 			done()
 		}
 	})
-	return readers, mute, err
+	return readers, err
 }
 
 func (e *exam) checkPCSC(ctx context.Context, matches []string) {
-	readers, mute, err := firstLook(ctx, pcsc.New())
+	readers, err := firstLook(ctx, pcsc.New())
 	c := e.check("pcscd")
 	switch {
 	case errors.Is(err, pcscRefused):
 		e.check("polkit").fail(err.Error(), "run doctor with sudo; if you did, reinstall the package, which brings /usr/share/polkit-1/rules.d/50-apdugate.rules")
-	case errors.Is(err, pcscVersionMismatch):
-		c.fail(err.Error(), "sudo apt install pcscd libpcsclite1 && sudo systemctl restart pcscd")
 	case err != nil:
-		c.fail(err.Error(), "sudo apt install pcscd && sudo systemctl restart pcscd.socket pcscd")
+		c.fail(err.Error(), "sudo apt install pcscd libpcsclite1 && sudo systemctl restart pcscd.socket pcscd")
 	case len(readers) == 0:
 		e.check("reader").fail("pcscd runs, and sees no reader", "plug the reader in, try another cable and port, and look for it with lsusb")
 	default:
 		c.pass("it admits this user")
 		e.checkMatches(readers, matches)
-	}
-	for _, reader := range mute {
-		e.check("card").warn("the card in "+reader+" does not answer", "turn it over, or clean its contacts")
 	}
 }
 

@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"os"
 	"slices"
+	"time"
 
 	"apdugate/agent/config"
 	"apdugate/agent/control"
@@ -18,7 +19,8 @@ import (
 
 const (
 	thenReload  = ", then run: sudo apdugate reload"
-	thenRestart = ", then run: sudo systemctl restart apdugate"
+	thenRestart = ", then run: " + restart
+	restart     = "sudo systemctl restart apdugate"
 )
 
 // checkConfiguration leaves the defaults in place of a file that cannot be loaded.
@@ -73,6 +75,8 @@ func (e *exam) fixForFile(err error) string {
 	switch {
 	case !ok:
 		return ""
+	case failed.Path == config.UnnamedPasswordFile:
+		return "mqtt.password_file has to name a file that holds the password, and that the agent can read"
 	case errors.Is(err, fs.ErrPermission):
 		return fmt.Sprintf("run doctor with sudo; if you did: sudo chgrp apdugate %s && sudo chmod g+r %[1]s", failed.Path)
 	case failed.Path == e.config.MQTT.Cert:
@@ -81,21 +85,47 @@ func (e *exam) fixForFile(err error) string {
 	return "put the file there, or correct its path" + thenRestart
 }
 
-func (e *exam) checkAgent(ctx context.Context) {
+func (e *exam) checkAgent(ctx context.Context, loaded bool) {
 	c := e.check("agent")
 	response, err := control.Ask(ctx, e.config.ControlSocket, control.Request{Op: control.GetStatus}, patience)
 	e.agent, e.agentDown = response.Status, errors.Is(err, control.ErrNotRunning)
 	switch {
+	case e.agentDown && !loaded:
+		c.skip("none listens on " + e.config.ControlSocket)
 	case e.agentDown:
 		c.fail("it is not running", "mend what else fails here"+thenRestart+". If it stays down, see: journalctl -u apdugate -n 20")
 	case errors.Is(err, scenario.CodeNotAdmitted):
 		c.warn("it runs, but "+scenario.MessageOf(err), "run doctor with sudo")
 	case e.agent == nil:
-		c.fail(fmt.Sprint(err), "sudo systemctl restart apdugate")
+		c.fail(fmt.Sprint(err), restart)
+	case loaded && e.agent.Device != e.config.Device:
+		c.fail(fmt.Sprintf("it still runs as %s, and the configuration says %s", e.agent.Device, e.config.Device), restart)
 	default:
 		c.pass(fmt.Sprintf("version %s runs as %s", e.agent.Version, e.agent.Device))
 		if update := e.agent.Update; update != nil && update.Reason != "" {
 			e.check("update").warn(fmt.Sprintf("%s %s: %s", update.Version, update.Phase, update.Reason), "tell the operator; the gateway goes on with the version that it has")
+		}
+	}
+}
+
+// checkAgentIsCurrent comes last, because all other checks go by the files and not by what the agent has made of them.
+func (e *exam) checkAgentIsCurrent() {
+	if e.agent == nil {
+		return
+	}
+	const mendThenRestart = "mend what else fails here, if anything" + thenRestart
+	c, read := e.check("agent"), time.Now().Add(-e.agent.SettingsAge)
+	if link := e.agent.Broker; !link.Connected && !e.isBeingEvicted() {
+		c.fail("it is not connected to the broker: "+cmp.Or(link.Error, "it has only just started"), mendThenRestart)
+	}
+	if len(e.agent.Readers) == 0 && !slices.ContainsFunc(e.config.Readers, func(r config.Reader) bool { return r.Driver == config.SEACL }) {
+		c.fail("it has no reader", mendThenRestart)
+	}
+	m := e.config.MQTT
+	for _, path := range append([]string{e.Path, m.CA, m.Cert, m.Key, m.PasswordFile}, e.config.Trust.Anchors...) {
+		if info, err := os.Stat(path); err == nil && info.ModTime().After(read) {
+			c.warn(path+" has changed since the agent read it", restart)
+			return
 		}
 	}
 }

@@ -86,7 +86,7 @@ func (e *exam) checkTopics(got echo, broker *url.URL) {
 	if e.agent != nil && slices.Contains(got.bootIDs, e.agent.BootID) || e.agent == nil && !e.agentDown {
 		namesakes--
 	}
-	e.checkACL(got, e.agent != nil && e.agent.Broker.Connected && e.agent.Broker.URL == broker.String() && !e.isBeingEvicted(), namesakes > 0)
+	e.checkACL(got, e.agent != nil && e.agent.Device == e.config.Device && e.agent.Broker.Connected && e.agent.Broker.URL == broker.String() && !e.isBeingEvicted(), namesakes > 0)
 	c := e.check("device name")
 	switch {
 	case e.isBeingEvicted():
@@ -108,8 +108,6 @@ func (e *exam) isBeingEvicted() bool {
 func (e *exam) checkACL(got echo, agentIsHere, hasNamesake bool) {
 	c, topics := e.check("ACL"), "apdugate/"+e.config.Device
 	switch {
-	case !got.request && e.agent != nil && e.agent.Broker.Requests > 0:
-		c.pass("requests reach the agent") // under an ACL that is stricter than ours
 	case !got.request:
 		c.fail("the broker passes on nothing under "+topics+"/request", e.fixForACL())
 	case agentIsHere && !slices.Contains(got.bootIDs, e.agent.BootID):
@@ -117,7 +115,7 @@ func (e *exam) checkACL(got echo, agentIsHere, hasNamesake bool) {
 	case agentIsHere && got.statusOf != e.agent.BootID && !hasNamesake:
 		c.warn("the broker does not show the agent's status under "+topics+"/status", e.fixForACL())
 	default:
-		c.pass("the broker passes this gateway's messages on")
+		c.pass("requests get through; events and updates are not tried")
 	}
 }
 

@@ -32,7 +32,7 @@ func (e *exam) checkClock(groups []config.Certificates) {
 			return
 		}
 	}
-	if !clockIsSynchronised() {
+	if !e.Synchronised() {
 		c.warn(reads+", and is not synchronised", "sudo timedatectl set-ntp true; the network has to let NTP (UDP 123) out")
 		return
 	}
@@ -99,7 +99,7 @@ func (e *exam) checkOCSP(ctx context.Context) {
 	case scenario.CodeOCSPUnusable, scenario.CodeOCSPCertHash, scenario.CodeOCSPUnknown:
 		c.fail(cause, "check the clock and trust.ocsp_url, and else tell the responder's operator")
 	case scenario.CodeUnknownCA:
-		e.check("anchors").fail(cause, "add the signer's CA to trust.anchors"+thenReload)
+		e.check("anchors").fail(cause, "if this is a signer of yours, add its CA to trust.anchors"+thenReload)
 	default:
 		e.check("signer").fail(cause, "the producer needs another certificate")
 	}

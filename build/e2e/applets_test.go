@@ -63,7 +63,7 @@ func TestCarshareLifeCycle(t *testing.T) {
 	s, reinsert := withApplet(t, "apdugatectl sim carshare card.json")
 	s.want("carshare init => ", "carshare init --dir foreign => ", "! carshare topup 5 => not been personalised",
 		"carshare personalise --days=-1 => ", "! carshare personalise => personalised before", "! carshare topup 5 => expired", "carshare renew => valid through",
-		"carshare topup 100 => balance 100 km", "carshare drive 12 --jwt => driven 12 km balance 88 km",
+		"carshare topup 0100 => balance 100 km", "carshare drive 12 --jwt => driven 12 km balance 88 km",
 		"! carshare topup 5 --terminal vehicle => this kind of terminal", "! carshare drive 1 --dir foreign => terminal's certificate",
 		"! carshare topup 4294967295 => more than a card can hold")
 	reinsert()

@@ -99,10 +99,19 @@ func TestDoctorNamesNetworkFaults(t *testing.T) {
 
 	s.configure()
 	s.launch("apdugatectl sim gateway gateway.toml").await("msg=connected")
-	s.run("sed -i '/write apdugate.%u.reply/d' pki/acl")
-	must(0, broker.cmd.Process.Signal(syscall.SIGHUP))
-	broker.await("Reloading config")
-	s.diagnose("FAIL ACL the agent's reply does not come back")
+	s.write("gdo.apdu", "00 B0 82 00 00")
+	s.want("! send gdo.apdu --signer-cert foreign/signer.pem --signer-key foreign/signer.key => 1027")
+	s.diagnose("FAIL anchors .* is not trusted here")
+	for _, c := range [][2]string{
+		{"read apdugate.+.status", "warn ACL .* does not show the agent's status"},
+		{"write apdugate.%u.reply", "FAIL ACL the agent's reply does not come back"},
+		{"read apdugate.%u.request", "FAIL ACL the broker passes on nothing"},
+	} {
+		s.run("sed -i '/" + c[0] + "/d' pki/acl")
+		must(0, broker.cmd.Process.Signal(syscall.SIGHUP))
+		broker.await("Reloading config")
+		s.diagnose(c[1])
+	}
 
 	broker.stop(syscall.SIGKILL)
 	s.run("touch passwords; mosquitto_passwd -b passwords gw-01 right; echo wrong >password")
@@ -118,9 +127,12 @@ func TestDoctorNamesReaderAndDiskFaults(t *testing.T) {
 	empty := startPCSCDWith(t, "")
 	s.diagnose("FAIL reader pcscd runs, and sees no reader")
 	empty.stop(syscall.SIGKILL)
-	startPCSCD(t)
+	daemon := startPCSCD(t)
 	s.configure("[trust]", "[[reader]]\ndriver = 'pcsc'\nmatch = 'Identiv'\n[trust]")
 	s.diagnose(`FAIL reader no reader matches "Identiv"; pcscd has Virtual PCD`)
+	must(0, daemon.cmd.Process.Signal(syscall.SIGSTOP))
+	s.diagnose("FAIL pcscd pcscd does not answer")
+	must(0, daemon.cmd.Process.Signal(syscall.SIGCONT))
 
 	onPort := func(path string) {
 		s.configure("[trust]", fmt.Sprintf("[[reader]]\ndriver = 'pn532'\nname = 'front'\nbus = 'uart'\nport = %q\n[trust]", path))
@@ -130,7 +142,7 @@ func TestDoctorNamesReaderAndDiskFaults(t *testing.T) {
 	s.diagnose(`ok PN532 "front" answers on /dev/pts/\d+, with firmware 1.6`)
 	gateway := s.launch("apdugate run --config gateway.toml")
 	gateway.await("no connection to the broker")
-	s.diagnose(`ok PN532 "front" answers the agent`)
+	s.diagnose(`ok PN532 "front" answers the agent`, "FAIL agent it is not connected to the broker")
 	gateway.stop(syscall.SIGTERM)
 
 	nobody, unwired, err := pty.Open()

@@ -28,6 +28,10 @@ func TestFleetStatusAndWatch(t *testing.T) {
 	if output := in.run("apdugatectl fleet status" + operatorFlags); !want.MatchString(output) {
 		t.Errorf("got:\n%s", output)
 	}
+	in.broker.stop(syscall.SIGKILL)
+	watch.await("was lost")
+	in.startBroker()
+	watch.await("the broker is back")
 }
 
 // TestTechnicianOnDebian13 follows docs/operations.md, where pcscd asks polkit.

@@ -75,15 +75,10 @@ func (c *enrolCommand) copies(folder string) (files []cli.File, err error) {
 			files = append(files, cli.File{Path: path, Mode: 0o644, Content: content})
 		}
 	}
-	anchors, err := certs.ReadFiles(c.Anchor...)
+	anchors, err := c.readAnchors()
 	if err != nil {
 		return nil, fmt.Errorf("--anchor: %w", err)
 	}
-	verifier, err := trust.New(trust.Config{Anchors: anchors})
-	if err != nil {
-		return nil, fmt.Errorf("--anchor: %w", err)
-	}
-	verifier.Close()
 	if add(anchorsName, encodeCertificates(anchors), c.Anchor...); c.CA != "" {
 		cas, err := certs.ReadFiles(c.CA)
 		if err != nil {
@@ -100,6 +95,18 @@ func (c *enrolCommand) copies(folder string) (files []cli.File, err error) {
 		return files, err
 	}
 	return files, nil
+}
+
+func (c *enrolCommand) readAnchors() ([]*x509.Certificate, error) {
+	anchors, err := certs.ReadFiles(c.Anchor...)
+	if err != nil {
+		return nil, err
+	}
+	verifier, err := trust.New(trust.Config{Anchors: anchors})
+	if err == nil {
+		verifier.Close()
+	}
+	return anchors, err
 }
 
 func isSameFile(a, b string) bool {

@@ -1,9 +1,13 @@
 package main
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"os"
+	"os/user"
+	"path/filepath"
 	"strings"
 
 	"apdugate/agent/api"
@@ -34,12 +38,18 @@ func (c *enrolCommand) questions() []question {
 		{"--device", "This gateway's name", c.Device != "", false, func(s string) error { c.Device = s; return api.CheckName(s) }},
 		{"--broker", "The broker, as in mqtts://host:8883", c.Broker != nil, false, func(s string) error { c.Broker = []string{s}; return config.CheckBroker(s) }},
 		{"--ca", "File with the broker's CA", c.CA != "", true, func(s string) error { c.CA = s; return readable(s) }},
-		{"--anchor", "File with the CA of the scenario signers", c.Anchor != nil, false, func(s string) error { c.Anchor = []string{s}; return readable(s) }},
+		{"--anchor", "File with the CA of the scenario signers", c.Anchor != nil, false, func(s string) error { c.Anchor = []string{s}; _, err := c.readAnchors(); return err }},
 		{"--client", "The client to admit", c.Client != nil, false, func(s string) error { c.Client = []string{s}; return api.CheckName(s) }},
 		{"--release-key", "File with the release key", c.ReleaseKey != "", true, func(s string) error {
 			c.ReleaseKey = s
 			_, err := config.Update{Keys: []string{s}}.ReadKeys()
 			return err
+		}},
+		{"--pn532", "A PN532's bus: spi, i2c or uart", c.PN532 != "", true, func(s string) error {
+			if c.PN532 = strings.ToLower(s); usualPorts[config.Bus(c.PN532)] == "" {
+				return errors.New("a USB reader needs no answer here")
+			}
+			return nil
 		}},
 	}
 }
@@ -76,6 +86,11 @@ func (c *enrolCommand) ask(ctx context.Context, q question) error {
 		answer, err := c.console.Ask(ctx, q.prompt+": ")
 		if err != nil {
 			return err
+		}
+		if rest, atHome := strings.CutPrefix(answer, "~/"); atHome { // as the shell would have done, before sudo
+			if account, err := user.Lookup(cmp.Or(os.Getenv("SUDO_USER"), os.Getenv("USER"))); err == nil {
+				answer = filepath.Join(account.HomeDir, rest)
+			}
 		}
 		if err = q.take(answer); err == nil || answer == "" && q.optional {
 			return nil

@@ -17,9 +17,10 @@ type labCommand struct {
 }
 
 type labConnect struct {
-	Address string        `arg:"" name:"host:port" help:"Where the tool listens."`
-	Card    readerFlag    `embed:""`
-	For     time.Duration `placeholder:"TIME" help:"How long to lend it. The default is the most: maintenance.lab_limit."`
+	Address     string        `arg:"" name:"host:port" help:"Where the tool listens."`
+	Card        readerFlag    `embed:""`
+	Contactless bool          `help:"It is a contactless USB reader, and has no card yet to show that."`
+	For         time.Duration `placeholder:"TIME" help:"How long to lend it. The default is the most: maintenance.lab_limit."`
 }
 
 func (*labConnect) Help() string {
@@ -39,13 +40,14 @@ func (c *labConnect) Run(ctx context.Context, p *program) error {
 		return err
 	}
 	defer agent.Close()
-	lent, err := p.askOn(ctx, agent, control.Request{Op: control.Lend, Reader: c.Card.Reader, Duration: c.For}, p.cardPatience())
-	if err != nil {
-		return err
-	}
 	tool, err := (&net.Dialer{Timeout: 2 * askPatience}).DialContext(ctx, "tcp", c.Address)
 	if err != nil {
 		return cli.Hint(err, "start the test tool first")
+	}
+	defer tool.Close()
+	lent, err := p.askOn(ctx, agent, control.Request{Op: control.Lend, Reader: c.Card.Reader, Duration: c.For, Contactless: c.Contactless}, p.cardPatience())
+	if err != nil {
+		return err
 	}
 	name := seacl.ContactPrefix
 	if lent.Loan.Contactless {

@@ -106,8 +106,9 @@ func pack(folder string, now time.Time, scrub func([]byte) []byte, parts []part)
 }
 
 var (
-	urlLogin = regexp.MustCompile(`(://)[^\s/"']*@`)
-	urlQuery = regexp.MustCompile(`(://[^\s"'?]*\?)[^\s"'\\]*`)
+	urlLogin   = regexp.MustCompile(`(://)[^\s/]*@`)
+	urlQuery   = regexp.MustCompile(`(://[^\s?]*\?)\S*[^\s"',]`)
+	privateKey = regexp.MustCompile(`(?s)-----BEGIN [A-Z ]*PRIVATE KEY.*?(-----END [A-Z ]*PRIVATE KEY-----|$)`)
 )
 
 // newScrubber takes out the secrets that can stand in a setting, and so in an error about it.
@@ -120,6 +121,7 @@ func newScrubber(cfg *config.Config) func([]byte) []byte {
 				content = bytes.ReplaceAll(content, []byte(secret), []byte("REMOVED"))
 			}
 		}
+		content = privateKey.ReplaceAll(content, []byte("REMOVED"))
 		return urlQuery.ReplaceAll(urlLogin.ReplaceAll(content, []byte("${1}REMOVED@")), []byte("${1}REMOVED"))
 	}
 }
@@ -144,6 +146,11 @@ func settingsOf(path string) ([]byte, error) {
 	}
 	if cfg.MQTT.ClientID != "" {
 		cfg.MQTT.ClientID = "REMOVED"
+	}
+	for _, path := range []*string{&cfg.MQTT.PasswordFile, &cfg.MQTT.Key} {
+		if _, err := os.Stat(*path); err != nil && *path != "" { // it may be the secret itself
+			*path = "NOT FOUND"
+		}
 	}
 	return toml.Marshal(cfg)
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bufio"
 	"compress/gzip"
 	"context"
 	"errors"
@@ -8,28 +9,35 @@ import (
 	"io"
 	"log/slog"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/creack/pty"
 	"github.com/rogpeppe/go-internal/testscript"
 
 	"apdugate/agent/api"
 	"apdugate/agent/client"
 	"apdugate/agent/sandbox"
 	"apdugate/cmd/internal/clitest"
+	"apdugate/drivers/sim"
 	"apdugate/scenario"
 	"apdugate/scenario/certs"
 	"apdugate/scenario/devpki"
+	"apdugate/scenario/text"
 )
 
 // A script that has a file named "agent" gets a running one, with that file's
 // settings added. $CONFIG is its configuration, and $LOG its log and events.
 func TestScripts(t *testing.T) {
-	clitest.Run(t, startAgent, clitest.Commands{"producer": producer, "await": awaitText, "certify": certify, "unpack": unpack})
+	clitest.Run(t, startAgent, clitest.Commands{"producer": producer, "await": awaitText, "certify": certify, "unpack": unpack, "type": typeInto, "insert": insert})
 }
+
+// cardData matches the start of EF.GDO and the scripts' PIN: in hex, quoted, as numbers and in base64.
+const cardData = `(?i)5A ?0A ?80 ?27|Z\\n\\x80|90 10 128|WgqAJ|oKgCdg|aCoAnY|26 ?12 ?34 ?56|&\\x124V|38 18 52`
 
 type stage struct {
 	box     *sandbox.Sandbox
@@ -53,7 +61,7 @@ func startAgent(env *testscript.Env) error {
 		return err
 	}
 	env.Defer(func() { box.Close(); log.Close() })
-	env.Vars = append(env.Vars, "CONFIG="+filepath.Join(box.Dir, "config.toml"), "LOG="+log.Name(), "SANDBOX="+box.Dir, "SUDO_USER=")
+	env.Vars = append(env.Vars, "CONFIG="+filepath.Join(box.Dir, "config.toml"), "LOG="+log.Name(), "SANDBOX="+box.Dir, "SUDO_USER=", "CARD_DATA="+cardData)
 	env.Values["stage"] = &stage{box: box}
 	return nil
 }
@@ -106,6 +114,40 @@ func unpack(ts *testscript.TestScript, _ bool, args []string) {
 	ts.Check(err)
 	_, err = io.CopyN(ts.Stdout(), content, 1<<20)
 	if !errors.Is(err, io.EOF) {
+		ts.Fatalf("got %v", err)
+	}
+}
+
+// insert SW puts in a card that answers everything so.
+func insert(ts *testscript.TestScript, _ bool, args []string) {
+	status, err := text.Hex(args[0])
+	ts.Check(err)
+	ts.Value("stage").(*stage).box.Reader.Insert(sim.Func(func(context.Context, []byte) []byte { return status }))
+}
+
+// typeInto KEYS ARGS… runs apdugate on a terminal of 80 by 24, and prints the screen.
+// KEYS is a file of "PROMPT => ANSWER" lines, each typed once its prompt has appeared.
+func typeInto(ts *testscript.TestScript, negated bool, args []string) {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
+	defer cancel()
+	program := exec.CommandContext(ctx, "apdugate", args[1:]...)
+	program.Dir = ts.MkAbs(".")
+	terminal, err := pty.StartWithSize(program, &pty.Winsize{Cols: 80, Rows: 24})
+	ts.Check(err)
+	defer terminal.Close()
+	screen := bufio.NewReader(io.TeeReader(terminal, ts.Stdout()))
+	for line := range strings.Lines(ts.ReadFile(args[0])) {
+		prompt, answer, _ := strings.Cut(strings.TrimSpace(line), " =>")
+		for seen := ""; !strings.HasSuffix(seen, prompt); {
+			next, err := screen.ReadByte()
+			ts.Check(err)
+			seen += string(next)
+		}
+		_, err = terminal.WriteString(strings.TrimSpace(answer) + "\r")
+		ts.Check(err)
+	}
+	_, _ = io.Copy(io.Discard, screen) // it ends in an error when the program does
+	if err := program.Wait(); (err != nil) != negated {
 		ts.Fatalf("got %v", err)
 	}
 }

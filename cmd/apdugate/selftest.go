@@ -1,9 +1,11 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"encoding/hex"
 	"fmt"
+	"slices"
 	"strings"
 
 	"apdugate/agent/control"
@@ -57,8 +59,9 @@ func (c *selftestCommand) Run(ctx context.Context, p *program) error {
 	} else {
 		report.Decoded = &atrReport{atr.Protocols, atr.ClocksPerBit, atr.BlockSize, atr.Historical, atr.Contactless}
 	}
+	failure := report.failure()
 	if c.JSON {
-		return cli.PrintJSON(report)
+		return cmp.Or(cli.PrintJSON(report), failure)
 	}
 	var table cli.Table
 	table.Row("reader", report.Card.Reader)
@@ -71,8 +74,19 @@ func (c *selftestCommand) Run(ctx context.Context, p *program) error {
 	}
 	table.Row("reset", cli.Span(report.Reset))
 	table.Row("SELECT", fmt.Sprintf("%s, answered %s", cli.Span(report.Command), report.Status))
-	table.ColouredRow(cli.Green, "ok", "reader and card work")
+	if failure == nil {
+		table.ColouredRow(cli.Green, "ok", "reader and card work")
+	}
 	table.Print()
+	return failure
+}
+
+// failure lets another card than a health card refuse the command, but not break down over it.
+func (r selftestReport) failure() error {
+	brokeDown := slices.Contains([]string{"64", "65", "6F"}, r.Status[:2])
+	if brokeDown || r.Card.Type != "UNKNOWN" && r.Status != apdu.OK.String() {
+		return cli.Hint(fmt.Errorf("the reader works, but the card answered %s", r.Status), "try another card")
+	}
 	return nil
 }
 

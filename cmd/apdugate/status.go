@@ -9,12 +9,15 @@ import (
 	"apdugate/cmd/internal/cli"
 )
 
+// errorsShown leaves the first lines on a screen of 24. JSON has more.
+const errorsShown = 3
+
 type statusCommand struct {
 	JSON bool `help:"Print JSON."`
 }
 
 func (*statusCommand) Help() string {
-	return `It asks the running agent, which answers root and the groups adm and apdugate-admin.
+	return `It asks the running agent, which answers root and the groups adm and apdugate-admin. In JSON, durations are nanoseconds.
 
 Example:
 
@@ -43,7 +46,7 @@ func (c *statusCommand) Run(ctx context.Context, p *program) error {
 	for _, warning := range status.Warnings {
 		table.ColouredRow(cli.Yellow, "warning", warning)
 	}
-	for _, logged := range status.Errors {
+	for _, logged := range status.Errors[max(len(status.Errors)-errorsShown, 0):] {
 		when := cli.Span(max(time.Since(logged.Time), 0)) + " ago"
 		if logged.Count > 1 {
 			when += fmt.Sprintf(", %d times", logged.Count)

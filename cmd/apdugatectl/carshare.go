@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strconv"
 	"strings"
 	"time"
 
@@ -34,6 +35,17 @@ Example:
     apdugatectl carshare personalise
     apdugatectl carshare topup 100
     apdugatectl carshare drive 12`
+}
+
+// decimal reads 010 as ten, where a flag's own number would be eight.
+type decimal[T int | uint32] struct{ value T }
+
+func (d *decimal[T]) UnmarshalText(digits []byte) error {
+	number, err := strconv.ParseInt(string(digits), 10, 64)
+	if d.value = T(number); err != nil || int64(d.value) != number {
+		return fmt.Errorf("%.20q is not a whole number in range", digits)
+	}
+	return nil
 }
 
 type carshareInit struct{}
@@ -102,11 +114,11 @@ func (f *terminalFlags) with(ctx context.Context, p *program, role carshare.Role
 }
 
 type validityFlag struct {
-	Days int `default:"365" help:"For how many days from today the certificate is valid."`
+	Days decimal[int] `default:"365" help:"For how many days from today the certificate is valid."`
 }
 
 func (f validityFlag) lastDay() time.Time {
-	return time.Now().UTC().AddDate(0, 0, max(min(f.Days, 100_000), -100_000))
+	return time.Now().UTC().AddDate(0, 0, max(min(f.Days.value, 100_000), -100_000))
 }
 
 type carsharePersonalise struct {
@@ -145,20 +157,20 @@ func (c *carshareBalance) Run(ctx context.Context, p *program) error {
 }
 
 type carshareTopUp struct {
-	KM    uint32        `arg:"" name:"km" help:"How many to add."`
-	Flags terminalFlags `embed:""`
+	KM    decimal[uint32] `arg:"" name:"km" help:"How many to add."`
+	Flags terminalFlags   `embed:""`
 }
 
 func (c *carshareTopUp) Run(ctx context.Context, p *program) error {
 	return c.Flags.with(ctx, p, carshare.Reception, func(t *carshare.Terminal, report *carshareReport) error {
-		balance, err := t.TopUp(ctx, c.KM)
+		balance, err := t.TopUp(ctx, c.KM.value)
 		report.Balance = &balance
 		return err
 	})
 }
 
 type carshareDrive struct {
-	KM    int           `arg:"" name:"km" help:"How far."`
+	KM    decimal[int]  `arg:"" name:"km" help:"How far."`
 	Flags terminalFlags `embed:""`
 }
 
@@ -168,11 +180,11 @@ func (c *carshareDrive) Run(ctx context.Context, p *program) error {
 	if c.Flags.Session.Signer.JWT {
 		most = 63 - otherSteps
 	}
-	if c.KM < 0 || c.KM > most {
+	if c.KM.value < 0 || c.KM.value > most {
 		return cli.Usagef("one trip is 0 to %d km", most)
 	}
 	return c.Flags.with(ctx, p, carshare.Vehicle, func(t *carshare.Terminal, report *carshareReport) error {
-		leg, err := t.Trip(ctx, c.KM)
+		leg, err := t.Trip(ctx, c.KM.value)
 		if err == nil || leg.Driven > 0 {
 			report.Driven, report.Balance = &leg.Driven, &leg.Balance
 		}

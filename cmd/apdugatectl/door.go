@@ -188,7 +188,7 @@ type doorCheck struct {
 }
 
 func (*doorCheck) Help() string {
-	return "It needs no admin identity. The exit status is 1 if the door stays shut."
+	return "It needs no admin identity. The exit status is 0 only if the door opens; a failure prints no verdict."
 }
 
 type doorVerdict struct {

@@ -32,6 +32,13 @@ type brokerFlags struct {
 func (f *brokerFlags) dial(ctx context.Context) (*client.Client, error) {
 	settings := config.MQTT{Brokers: f.Broker, CA: f.CA, Cert: f.Cert, Key: f.Key, Username: f.Username, PasswordFile: f.PasswordFile, AllowPlaintext: f.AllowPlaintext}
 	options := client.Options{Brokers: f.Broker, Name: f.Client, Username: f.Username, AllowPlaintext: f.AllowPlaintext, Timeout: f.Timeout}
+	options.OnLink = func(err error) {
+		if err != nil {
+			fmt.Fprintf(os.Stderr, "apdugatectl: %s; trying again\n", text.Printable(err.Error()))
+		} else {
+			fmt.Fprintln(os.Stderr, "apdugatectl: the broker is back")
+		}
+	}
 	var err error
 	if options.TLS, err = settings.ReadTLS(); err != nil {
 		return nil, cli.Usage(err)

@@ -62,6 +62,9 @@ func (c *fleetWatch) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if c.Device != "" && view.Settle(ctx) == nil && len(view.Devices()) == 0 {
+		fmt.Fprintf(os.Stderr, "the broker knows no gateway named %s\n", c.Device)
+	}
 	fmt.Fprintln(os.Stderr, "watching; Ctrl-C stops")
 	for shown := 0; c.Count <= 0 || shown < c.Count; shown++ {
 		select {

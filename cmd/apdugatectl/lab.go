@@ -112,7 +112,18 @@ func (c *labCommand) Run(ctx context.Context) (err error) {
 		return c.run(ctx, peer, script)
 	}
 	fmt.Fprintf(os.Stderr, "%s\nCtrl-D ends.\n", labWords)
-	return cli.Prompt(ctx, "> ", func(line string) error {
+	prompt, leave := context.WithCancel(ctx)
+	defer leave()
+	go func() {
+		<-peer.Gone()
+		leave()
+	}()
+	defer fmt.Fprintln(os.Stderr, "disconnected")
+	return cli.Prompt(prompt, "> ", func(line string) error {
+		if strings.EqualFold(line, "help") {
+			fmt.Fprintln(os.Stderr, labWords)
+			return nil
+		}
 		step, err := parseLabLine(line)
 		if err == nil {
 			err = c.run(ctx, peer, step)
@@ -134,11 +145,17 @@ func (c *labCommand) awaitClient(ctx context.Context) (*seacl.Peer, error) {
 	defer listener.Close()
 	defer context.AfterFunc(ctx, func() { listener.Close() })()
 	fmt.Fprintf(os.Stderr, "waiting on %s\n", listener.Addr())
-	conn, err := listener.Accept()
-	if err != nil {
-		return nil, cmp.Or(ctx.Err(), err)
+	for {
+		conn, err := listener.Accept()
+		if err != nil {
+			return nil, cmp.Or(ctx.Err(), err)
+		}
+		peer, err := seacl.Accept(ctx, conn)
+		if err == nil {
+			return peer, nil
+		}
+		fmt.Fprintf(os.Stderr, "%v; waiting for another\n", err)
 	}
-	return seacl.Accept(ctx, conn)
 }
 
 func (c *labCommand) run(ctx context.Context, peer *seacl.Peer, steps []labStep) error {

@@ -167,7 +167,7 @@ func (c *pkiClient) signRequest(folder pkiFolder) error {
 	}
 	path := cmp.Or(c.Out, c.Name+".pem")
 	if err := cli.CreateFiles(cli.File{Path: path, Mode: 0o644, Content: (&devpki.Identity{Cert: cert}).CertPEM()}); err != nil {
-		return err
+		return cli.Hint(err, "--out names another file")
 	}
 	cli.Printf("wrote %s; give it to the gateway with: sudo apdugate enrol --cert FILE\n", path)
 	return nil

@@ -2,6 +2,7 @@ package seacl
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"strings"
@@ -101,7 +102,7 @@ func (d *desk) serve(ctx context.Context, conn net.Conn) {
 		return
 	}
 	name := d.attach(strings.TrimPrefix(strings.TrimPrefix(peer.Name, ContactPrefix), ContactlessPrefix))
-	defer d.detach(name)
+	defer func() { d.detach(name, context.Cause(peer.alive)) }()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(peer.alive, cancel)()
@@ -128,11 +129,14 @@ func (d *desk) attach(wanted string) string {
 	return name
 }
 
-func (d *desk) detach(name string) {
+func (d *desk) detach(name string, cause error) {
+	if errors.Is(cause, ErrClientClosed) {
+		cause = nil
+	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	delete(d.taken, name)
-	d.report(drivers.Event{Kind: drivers.ReaderDetached, Reader: name})
+	d.report(drivers.Event{Kind: drivers.ReaderDetached, Reader: name, Err: cause})
 }
 
 func pause(ctx context.Context, span time.Duration) {

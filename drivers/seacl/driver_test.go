@@ -110,6 +110,8 @@ func TestClientsComeAndGoWithinBounds(t *testing.T) {
 			t.Error("a 17th client was taken")
 		}
 		b.Await(drivers.ReaderDetached)
-		b.Await(drivers.ReaderDetached)
+		if why := b.Await(drivers.ReaderDetached).Err; why == nil {
+			t.Error("a stalled client was dropped without a reason")
+		}
 	})
 }

@@ -36,10 +36,17 @@ type Book struct {
 	mu     sync.Mutex
 	floods map[kind]*flood
 	timer  *time.Timer
-	recent []Entry
+	recent []recent
 }
 
 type kind struct{ message, client string }
+
+// recent is the latest warning of its kind and code, so that one client cannot push out all the rest.
+type recent struct {
+	Entry
+	kind kind
+	code string
+}
 
 type flood struct {
 	seen   int
@@ -79,7 +86,7 @@ func (b *Book) note(record slog.Record) bool {
 	})
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.remember(Entry{record.Time, fmt.Sprintf("%.400s", strings.Join(text, ": ")), 1})
+	b.remember(recent{Entry{record.Time, fmt.Sprintf("%.400s", strings.Join(text, ": ")), 1}, k, code})
 	if b.floods[k] == nil && len(b.floods) >= maxFloods {
 		k.client = "others"
 	}
@@ -96,8 +103,8 @@ func (b *Book) note(record slog.Record) bool {
 	return f.seen <= burst
 }
 
-func (b *Book) remember(entry Entry) {
-	if i := slices.IndexFunc(b.recent, func(e Entry) bool { return e.Text == entry.Text }); i >= 0 {
+func (b *Book) remember(entry recent) {
+	if i := slices.IndexFunc(b.recent, func(e recent) bool { return e.kind == entry.kind && e.code == entry.code }); i >= 0 {
 		entry.Count += b.recent[i].Count
 		b.recent = slices.Delete(b.recent, i, i+1)
 	}
@@ -106,10 +113,13 @@ func (b *Book) remember(entry Entry) {
 }
 
 // Recent returns the latest warnings, oldest first.
-func (b *Book) Recent() []Entry {
+func (b *Book) Recent() (entries []Entry) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return slices.Clone(b.recent)
+	for _, r := range b.recent {
+		entries = append(entries, r.Entry)
+	}
+	return entries
 }
 
 // Flush ends the window, and says what was left out of it.

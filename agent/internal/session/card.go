@@ -35,11 +35,13 @@ type card struct {
 	view    CardView
 	visible bool
 	lock    *lock
+	// sessions counts those that run or are starting.
+	sessions int
 	// released is the last session that a technician ended.
 	released *lock
 
 	// These are the owner's alone.
-	timeout         time.Duration // for one command
+	patience        context.Context // of the local call that is being served
 	identified      bool
 	releaseAnswered bool
 	needsPACE       bool
@@ -48,7 +50,7 @@ type card struct {
 
 func newCard(e *Engine, reader string, device drivers.Card) *card {
 	c := &card{
-		engine: e, device: device, timeout: e.config.CardTimeout, jobs: make(chan func()), poked: make(chan struct{}, 1), announced: make(chan struct{}),
+		engine: e, device: device, jobs: make(chan func()), poked: make(chan struct{}, 1), announced: make(chan struct{}),
 		view: CardView{Handle: uuid.NewString(), Reader: reader, Type: Unknown, ATR: device.Info().ATR, Technology: device.Info().Technology},
 	}
 	c.room = &waitingRoom{workers: &e.workers, serve: c.serve, left: c.poke}
@@ -129,9 +131,20 @@ func (c *card) publish(event Event, change func()) {
 
 // allow bounds a call to the driver by the time for so many commands.
 func (c *card) allow(ctx context.Context, commands int) (context.Context, context.CancelFunc) {
-	limit := time.Duration(commands) * c.timeout
+	limit := time.Duration(commands) * c.engine.config.CardTimeout
+	impatient := c.patience != nil && ctx == c.present // the reset that ends a session waits as always
+	if impatient {
+		if deadline, bounded := c.patience.Deadline(); bounded {
+			limit = time.Until(deadline)
+		}
+	}
 	c.pulse.Within(limit + stuckAfter)
-	return context.WithTimeout(ctx, limit)
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	if !impatient {
+		return ctx, cancel
+	}
+	unhook := context.AfterFunc(c.patience, cancel)
+	return ctx, func() { unhook(); cancel() }
 }
 
 func (c *card) connect() (drivers.Conn, error) {
@@ -164,8 +177,10 @@ func (c *card) failure(during string, err error) error {
 		code = scenario.CodePACE
 	case errors.Is(err, drivers.ErrBusy):
 		code = scenario.CodeLocked
+	case c.patience != nil && c.patience.Err() != nil:
+		code, cause = scenario.CodeCardTimeout, "the card did not answer in the caller's time"
 	case errors.Is(err, context.DeadlineExceeded):
-		code, cause = scenario.CodeCardTimeout, "the card did not answer within "+c.timeout.Round(time.Millisecond).String()
+		code, cause = scenario.CodeCardTimeout, "the card did not answer within "+c.engine.config.CardTimeout.String()
 	}
 	return scenario.Errorf(code, "%s: %s", during, cause)
 }

@@ -26,15 +26,15 @@ type Engine struct {
 	lobby *waitingRoom
 
 	mu    sync.Mutex
-	cards map[string]*card  // by reader
-	lent  map[string]string // the client, by reader
+	cards map[string]*card // by reader
+	loans map[string]*Loan // likewise
 	// sessions counts those that run or are starting. It and holds are never both above zero.
 	sessions, holds int
 }
 
 // New returns an engine without cards.
 func New(config Config) *Engine {
-	e := &Engine{config: config, cards: map[string]*card{}, lent: map[string]string{}}
+	e := &Engine{config: config, cards: map[string]*card{}, loans: map[string]*Loan{}}
 	e.accepting, e.stop = context.WithCancelCause(context.Background())
 	e.running, e.abort = context.WithCancelCause(context.Background())
 	e.lobby = &waitingRoom{workers: &e.workers, serve: e.refuseSessionless, left: func() {}}
@@ -88,8 +88,12 @@ func (e *Engine) Cards() []CardView {
 	defer e.mu.Unlock()
 	var views []CardView
 	for _, c := range e.cards {
+		view := c.view
+		if loan := e.loans[view.Reader]; loan != nil {
+			view.Locked, view.Lock = true, loan.LockView
+		}
 		if c.visible {
-			views = append(views, c.view)
+			views = append(views, view)
 		}
 	}
 	slices.SortFunc(views, func(a, b CardView) int { return cmp.Compare(a.Reader, b.Reader) })

@@ -24,48 +24,23 @@ func (e *Engine) Hold() (release func(), err error) {
 	}), nil
 }
 
-var errLent = scenario.Errorf(scenario.CodeLocked, "the reader is lent to a test tool")
-
-// Lend keeps a reader for one client, whichever cards come and go. It counts as a session.
-func (e *Engine) Lend(reader, client string) (takeBack func(), err error) {
-	if err := e.countSession(); err != nil {
-		return nil, err
-	}
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	if c := e.cards[reader]; e.lent[reader] != "" || c != nil && c.lock != nil {
-		e.sessions--
-		return nil, scenario.Errorf(scenario.CodeLocked, "the reader is in use by another session")
-	}
-	e.lent[reader] = client
-	return sync.OnceFunc(func() {
-		e.mu.Lock()
-		defer e.mu.Unlock()
-		delete(e.lent, reader)
-		e.sessions--
-	}), nil
-}
-
-func (e *Engine) isLentToAnother(reader, client string) bool {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	return e.lent[reader] != "" && e.lent[reader] != client
-}
-
-func (e *Engine) countSession() error {
+func (c *card) countSession(client string) error {
+	e := c.engine
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if e.holds > 0 {
 		return errHeld
+	} else if err := e.checkLoan(c.view.Reader, client); err != nil {
+		return err
 	}
-	e.sessions++
+	e.sessions, c.sessions = e.sessions+1, c.sessions+1
 	return nil
 }
 
-func (e *Engine) uncountSession() {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	e.sessions--
+func (c *card) uncountSession() {
+	c.engine.mu.Lock()
+	defer c.engine.mu.Unlock()
+	c.engine.sessions, c.sessions = c.engine.sessions-1, c.sessions-1
 }
 
 // Stalled names a card whose goroutine has overrun every deadline, or returns nil.

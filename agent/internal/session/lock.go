@@ -60,7 +60,7 @@ func (l *lock) cameInTime(call *Call) bool {
 
 // startSession replaces any session with a new one, on a freshly reset card.
 func (c *card) startSession(call *Call) error {
-	if err := c.engine.countSession(); err != nil {
+	if err := c.countSession(call.Caller.Client); err != nil {
 		return err
 	}
 	c.endSession()
@@ -72,7 +72,7 @@ func (c *card) startSession(call *Call) error {
 		conn, err = c.protect(conn, call.CAN)
 	}
 	if err != nil {
-		c.engine.uncountSession()
+		c.uncountSession()
 		return err
 	}
 	c.setLock(&lock{id: uuid.New(), caller: call.Caller, profile: call.profile(), conn: conn, protected: protected})
@@ -89,7 +89,7 @@ func (c *card) endSession() {
 	}
 	c.disconnect(c.lock.conn)
 	c.setLock(nil)
-	c.engine.uncountSession()
+	c.uncountSession()
 }
 
 func (c *card) setLock(l *lock) {

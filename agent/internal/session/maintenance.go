@@ -1,7 +1,6 @@
 package session
 
 import (
-	"cmp"
 	"time"
 
 	"apdugate/drivers"
@@ -14,11 +13,11 @@ var errReleased = scenario.Errorf(scenario.CodeCardLost, "a technician at the ga
 func (c *card) serveLocal(call *Call) error {
 	switch call.Op {
 	case StartLocal:
-		return c.do(call, c.checkLock, c.lookAgain, c.reserveCard, c.awaitLocalCommand)
+		return c.do(call, c.checkLock, c.patiently(c.lookAgain), c.patiently(c.reserveCard), c.awaitLocalCommand)
 	case RunLocal:
-		return c.do(call, c.checkSessionID, c.checkProtectable, c.runLocal)
+		return c.do(call, c.checkSessionID, c.checkProtectable, c.patiently(c.runScenario))
 	case ResetLocal:
-		return c.do(call, c.checkSessionID, c.resetLocal)
+		return c.do(call, c.checkSessionID, c.patiently(c.resetLocal))
 	default:
 		if held := c.lockInView(); held != nil {
 			held.releasing.Store(true) // so that a long scenario stops at its next command
@@ -47,11 +46,12 @@ func (c *card) awaitLocalCommand(call *Call) error {
 	return nil
 }
 
-func (c *card) runLocal(call *Call) error {
-	usual := c.timeout
-	defer func() { c.timeout = usual }()
-	c.timeout = cmp.Or(call.Timeout, usual)
-	return c.runScenario(call)
+func (c *card) patiently(s step) step {
+	return func(call *Call) error {
+		c.patience = call.Patience
+		defer func() { c.patience = nil }()
+		return s(call)
+	}
 }
 
 func (c *card) resetLocal(call *Call) (err error) {

@@ -55,8 +55,10 @@ func (c *card) checkTimer(call *Call) error {
 
 // checkLock is A_25895.
 func (c *card) checkLock(call *Call) error {
-	if c.engine.isLentToAnother(c.view.Reader, call.Caller.Client) {
-		return errLent
+	c.engine.mu.Lock()
+	defer c.engine.mu.Unlock()
+	if err := c.engine.checkLoan(c.view.Reader, call.Caller.Client); err != nil {
+		return err
 	}
 	if c.lock == nil || call.goesByID() || c.lock.isHeldBy(call) {
 		return nil

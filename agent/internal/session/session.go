@@ -55,9 +55,10 @@ type Call struct {
 	Handle string
 	// CAN opens a contactless eGK. It counts only in a call that opens a session.
 	CAN string
-	// Timeout, if set, replaces the one for a command in RunLocal, and Cold is for ResetLocal.
-	Timeout time.Duration
-	Cold    bool
+	// Patience, if set, cuts a local call's wait for the card short. Its deadline replaces the one for a command.
+	Patience context.Context
+	// Cold is for ResetLocal.
+	Cold bool
 	// Scenario is not believed before Verify has returned nil. For Stop it holds
 	// the session's id alone.
 	Scenario scenario.Scenario

@@ -79,8 +79,11 @@ type hintedError struct {
 
 func (e hintedError) Unwrap() error { return e.error }
 
-// Hint adds what to do about an error.
+// Hint adds what to do about an error, unless one closer to its cause has done so.
 func Hint(err error, format string, args ...any) error {
+	if _, hinted := errors.AsType[hintedError](err); hinted {
+		return err
+	}
 	return hintedError{err, fmt.Sprintf(format, args...)}
 }
 

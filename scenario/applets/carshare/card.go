@@ -9,6 +9,7 @@ import (
 	"encoding/pem"
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 
 	"apdugate/scenario/apdu"
@@ -72,6 +73,10 @@ func OpenCard(path string) (*Card, error) {
 		return nil, err
 	}
 	if c.state.Certificate == nil {
+		_, stateErr := os.Lstat(path)
+		if _, err := os.Lstat(path + ".key"); err == nil && stateErr != nil {
+			return nil, fmt.Errorf("%s.key exists, and a new card would replace it", path)
+		}
 		return c, eeprom.Save(context.Background(), path, c.state)
 	}
 	key, err := certs.ReadKeyFile(path + ".key")

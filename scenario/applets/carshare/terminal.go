@@ -16,6 +16,7 @@ import (
 
 // Errors of a [Terminal], beside those about certificates. Any other status word comes as an [applets.Refusal].
 var (
+	ErrNoApplet        = errors.New("this is not a car-sharing card")
 	ErrPersonalised    = errors.New("the card has been personalised before")
 	ErrNotPersonalised = errors.New("the card has not been personalised")
 	ErrTerminalRefused = errors.New("the card does not accept this terminal's certificate")
@@ -43,6 +44,8 @@ func Personalise(ctx context.Context, card applets.Runner, authority Authority, 
 func explain(err error, status apdu.Status, meaning error) error {
 	if errors.Is(err, applets.Refusal(status)) {
 		return meaning
+	} else if errors.Is(err, applets.Refusal(swUnknownClass)) || errors.Is(err, applets.Refusal(swUnknownInstruction)) {
+		return ErrNoApplet
 	}
 	return err
 }

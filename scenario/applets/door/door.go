@@ -48,18 +48,22 @@ type Token [8]byte
 func ParseToken(s string) (Token, error) {
 	s = strings.TrimSpace(s)
 	raw, _ := text.Hex(s)
-	if len(raw) != len(Token{}) {
+	if len(raw) != len(Token{}) && isPlain(s) {
 		raw = []byte(s)
 	}
 	if len(raw) != len(Token{}) || Token(raw) == (Token{}) {
-		return Token{}, errors.New("it must be eight characters, or sixteen hex digits that are not all zero")
+		return Token{}, errors.New("it must be eight characters of ASCII, or sixteen hex digits that are not all zero")
 	}
 	return Token(raw), nil
 }
 
-// String gives the characters of an identity that has only those of the specification, and else hex.
+func isPlain(s string) bool {
+	return !strings.ContainsFunc(s, func(r rune) bool { return r <= ' ' || r > '~' })
+}
+
+// String gives the characters if they can be read, and else hex.
 func (t Token) String() string {
-	if strings.Trim(string(t[:]), "abcdefghijklmnopqrstuvwxyz0123456789") == "" {
+	if isPlain(string(t[:])) {
 		return string(t[:])
 	}
 	return hex.EncodeToString(t[:])

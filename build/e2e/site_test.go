@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"context"
+	"crypto/tls"
 	"encoding/json"
 	"fmt"
 	"net"
@@ -13,6 +14,7 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"apdugate/agent/api"
 	"apdugate/agent/client"
@@ -87,7 +89,7 @@ func (s *site) startBroker(edits ...string) *process {
 	s.write("pki/acl", string(must(os.ReadFile("../mosquitto/acl"))))
 	shipped := string(must(os.ReadFile("../mosquitto/apdugate.conf")))
 	edits = append(edits, "/etc/mosquitto/apdugate", s.path("pki"))
-	s.write("mosquitto.conf", "user root\nlog_type all\n"+strings.NewReplacer(edits...).Replace(shipped))
+	s.write("mosquitto.conf", strings.NewReplacer(edits...).Replace("user root\nlog_type all\n"+shipped))
 	broker := s.launch("mosquitto -c mosquitto.conf")
 	broker.await("mosquitto version", "running")
 	return broker
@@ -111,6 +113,7 @@ func (s *site) startGateway(edits ...string) *process {
 func (s *site) awaitCards(count int) {
 	s.t.Helper()
 	status := s.subscribe("practice", "apdugate/gw-01/status")
+	defer status.stop(syscall.SIGKILL)
 	for strings.Count(status.await(`"online":true`), "cardHandle") != count {
 		continue
 	}
@@ -147,10 +150,18 @@ func (s *site) publishFile(replies *process, name string, want scenario.Code) ap
 }
 
 // dial connects our Go client as "practice".
-func (s *site) dial() *client.Client {
-	const name = "practice"
-	settings := config.MQTT{CA: s.path("pki/broker-ca.pem"), Cert: s.path("pki/" + name + ".pem"), Key: s.path("pki/" + name + ".key")}
-	c := must(client.Dial(s.t.Context(), client.Options{Brokers: []string{"mqtts://localhost"}, Name: name, TLS: must(settings.ReadTLS()), Timeout: patience}))
+func (s *site) dial() *client.Client { return s.dialAs("practice", patience) }
+
+func (s *site) tlsOf(name string) *tls.Config {
+	return must(config.MQTT{CA: s.path("pki/broker-ca.pem"), Cert: s.path("pki/" + name + ".pem"), Key: s.path("pki/" + name + ".key")}.ReadTLS())
+}
+
+func (s *site) dialAs(name string, timeout time.Duration) *client.Client {
+	return s.connect(client.Options{Brokers: []string{"mqtts://localhost"}, Name: name, TLS: s.tlsOf(name), Timeout: timeout})
+}
+
+func (s *site) connect(options client.Options) *client.Client {
+	c := must(client.Dial(s.t.Context(), options))
 	s.t.Cleanup(c.Close)
 	return c
 }

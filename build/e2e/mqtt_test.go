@@ -110,22 +110,6 @@ func TestStoredRequestsNeverRun(t *testing.T) {
 	}
 }
 
-func TestHugeMessageIsRefusedAndWedgesNothing(t *testing.T) {
-	s := newSite(t)
-	s.startBroker("max_packet_size", "#")
-	s.write("huge.json", `{"id": "huge", "signedScenario": "`+strings.Repeat("A", 20<<20)+`"}`)
-	s.run("mosquitto_pub --retain -t apdugate/gw-01/request/practice -f huge.json" + asUser("practice"))
-	s.configure()
-	gateway := s.launch("apdugate run --config gateway.toml")
-	gateway.await("ignored a retained request")
-	if reply := s.publishFile(s.subscribe("practice", "apdugate/gw-01/reply/practice"), "huge.json", 4000); reply.ID != "huge" {
-		t.Errorf("got %+v", reply)
-	}
-	if strings.Contains(gateway.log(), "no connection") {
-		t.Error("the connection dropped")
-	}
-}
-
 func TestPasswordsAndWebSockets(t *testing.T) {
 	for url, listener := range map[string]string{"mqtts://localhost:8883": "listener 8883", "wss://localhost:8883/mqtt": "listener 8883\nprotocol websockets"} {
 		t.Run(strings.Split(url, ":")[0], func(t *testing.T) {

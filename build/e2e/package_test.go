@@ -16,6 +16,10 @@ func TestMainJobOnARM(t *testing.T) {
 			s := newSite(t)
 			s.run(fmt.Sprintf("dpkg-deb --extract %q/apdugate_1.0.0_%s.deb .", folder, architecture))
 			s.program = fmt.Sprintf("%s -L %s usr/bin/apdugate", qemu, outside(t, "build/root bookworm "+architecture))
+			s.configure()
+			if output, _ := try(t, s.dir, s.program+" doctor --config gateway.toml"); !strings.Contains(output, "pcscd is not running (0x8010001D)") {
+				t.Errorf("a return code with its top bit set came out as:\n%s", output)
+			}
 			mainJob(t, s)
 			// Debian's own libraries need ARMv7, so qemu cannot show this.
 			if info := must(buildinfo.ReadFile(s.path("usr/bin/apdugate"))).String(); architecture == "armhf" && !strings.Contains(info, "GOARM=6") {

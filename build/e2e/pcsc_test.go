@@ -8,6 +8,7 @@ import (
 	"errors"
 	"syscall"
 	"testing"
+	"time"
 
 	"apdugate/agent/client"
 	"apdugate/drivers"
@@ -43,6 +44,18 @@ func TestPCSCWithT0(t *testing.T) {
 	if got, err := conn.Transmit(t.Context(), caseFour.Bytes()); err != nil || len(got) != 579+2 {
 		t.Errorf("case 4: got %d bytes, %v", len(got), err)
 	}
+}
+
+// A cancellation can race with the end of the wait that it is meant for.
+func TestPCSCStopsAtAnyMoment(t *testing.T) {
+	startPCSCD(t)
+	for i := range 100 {
+		ctx, cancel := context.WithTimeout(t.Context(), time.Duration(i)*50*time.Microsecond)
+		pcsc.New().Watch(ctx, func(drivers.Event) {}) // the test's own timeout is the check
+		cancel()
+	}
+	b := drivertest.Start(t, pcscRig(t))
+	b.Ping(b.Connect(b.Insert(drivertest.Mirror)))
 }
 
 // otherProgram is a second PC/SC client, with contexts of its own.

@@ -6,9 +6,7 @@ import (
 	"net"
 	"time"
 
-	"apdugate/agent/config"
 	"apdugate/cmd/internal/cli"
-	"apdugate/drivers"
 	"apdugate/drivers/pace"
 	"apdugate/drivers/sim"
 	"apdugate/scenario/text"
@@ -94,35 +92,4 @@ func (c slotFlag) hold(ctx context.Context, card sim.Card) error {
 		case <-time.After(500 * time.Millisecond):
 		}
 	}
-}
-
-type simGateway struct {
-	File string `arg:"" help:"A gateway's configuration."`
-}
-
-func (*simGateway) Help() string {
-	return `Each [[reader]] becomes a simulated reader that holds a simulated eGK, whatever its driver. With driver = "sim" it can name an image. With driver = "pn532" the card is contactless, and its CAN is ` + sim.DefaultCAN + "."
-}
-
-func (c *simGateway) Run(ctx context.Context) error {
-	return cli.RunGateway(ctx, c.File, func(readers []config.Reader) ([]drivers.Driver, error) {
-		var list []drivers.Driver
-		for i, block := range readers {
-			card, err := loadCard(block.Image)
-			if err != nil {
-				return nil, err
-			}
-			if block.Name == "" {
-				block.Name = fmt.Sprint("Simulated reader ", i+1)
-			}
-			reader := sim.NewReader(block.Name)
-			if block.Driver == config.PN532 {
-				reader.Insert(card.Contactless(sim.DefaultCAN))
-			} else {
-				reader.Insert(card)
-			}
-			list = append(list, reader)
-		}
-		return list, nil
-	}, nil)
 }

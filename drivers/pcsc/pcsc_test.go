@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -25,6 +26,7 @@ type fakeDaemon struct {
 	readers  map[string]stateFlags
 	refusal  error
 	contexts int
+	wasReset atomic.Bool
 	hang     chan struct{} // blocks transmit until closed
 }
 
@@ -89,6 +91,9 @@ func (*fakeDaemon) beginTransaction(cardHandle) error                          {
 func (*fakeDaemon) resetAndDisconnect(cardHandle) error                        { return nil }
 
 func (d *fakeDaemon) transmit(cardHandle, protocol, []byte, []byte) (int, error) {
+	if d.wasReset.Swap(false) {
+		return 0, errCardReset
+	}
 	<-d.hang
 	return 0, errNotTransacted
 }
@@ -173,5 +178,19 @@ func TestHangingCallKeepsOnlyItsReaderBusy(t *testing.T) {
 		if _, err := b.Connect(card).Transmit(within(), []byte{0, 1, 2, 3}); !errors.Is(err, errNotTransacted) || !errors.Is(err, drivers.ErrInDoubt) {
 			t.Errorf("Transmit after the hang: %v", err)
 		}
+	})
+}
+
+func TestResetByTheReaderEndsOnlyThatConnection(t *testing.T) {
+	withDaemon(t, func(t *testing.T, d *fakeDaemon, b *drivertest.Bench) {
+		card := plugIn(d, b)
+		conn := b.Connect(card)
+		d.wasReset.Store(true)
+		if _, err := conn.Transmit(t.Context(), []byte{0, 1, 2, 3}); !errors.Is(err, errCardReset) || errors.Is(err, drivers.ErrInDoubt) {
+			t.Errorf("got %v", err)
+		}
+		_ = conn.Close(t.Context())
+		b.Connect(card)
+		b.WantQuiet()
 	})
 }

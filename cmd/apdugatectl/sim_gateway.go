@@ -1,0 +1,112 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"sync"
+	"syscall"
+
+	"apdugate/agent"
+	"apdugate/agent/config"
+	"apdugate/cmd/internal/cli"
+	"apdugate/drivers"
+	"apdugate/drivers/sim"
+	"apdugate/scenario/devpki"
+)
+
+// maxSimulated is what one process can hold on a small machine.
+const maxSimulated = 10_000
+
+type simGateway struct {
+	File  string    `arg:"" help:"A gateway's configuration."`
+	Count int       `placeholder:"N" help:"Run so many, named DEVICE-0001 and so on, without control sockets."`
+	PKI   pkiFolder `name:"pki" placeholder:"DIR" help:"With --count, a development PKI that gives each its own certificate."`
+}
+
+func (*simGateway) Help() string {
+	return `Each [[reader]] becomes a simulated reader that holds a simulated eGK, whatever its driver. With driver = "sim" it can name an image. With driver = "pn532" the card is contactless, and its CAN is ` + sim.DefaultCAN + `.
+
+Example:
+
+    apdugatectl sim gateway gateway.toml --count 1000 --pki pki`
+}
+
+func (c *simGateway) Run(ctx context.Context) error {
+	switch {
+	case c.Count == 0 && c.PKI == "":
+		return cli.RunGateway(ctx, c.File, simulateReaders, nil)
+	case c.Count < 1 || c.Count > maxSimulated:
+		return cli.Usagef("--count takes 1 to %d", maxSimulated)
+	}
+	template, err := config.Load(c.File)
+	if err != nil {
+		return cli.Usage(err)
+	}
+	folder, err := os.MkdirTemp("", "apdugate-fleet-")
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(folder)
+	ctx, stop := signal.NotifyContext(ctx, syscall.SIGHUP) // a closed terminal must not leave keys behind
+	var running sync.WaitGroup
+	defer running.Wait()
+	defer stop()
+	for number := 1; number <= c.Count && ctx.Err() == nil; number++ {
+		gateway, err := c.newMember(*template, number, folder)
+		if err != nil {
+			return cli.Usage(err)
+		}
+		running.Go(func() { gateway.Run(ctx) })
+	}
+	cli.Printf("%d gateways run until you interrupt them; the first one logs\n", c.Count)
+	<-ctx.Done()
+	return nil
+}
+
+func (c *simGateway) newMember(cfg config.Config, number int, folder string) (_ *agent.Agent, err error) {
+	cfg.Device = fmt.Sprintf("%.58s-%04d", cfg.Device, number)
+	cfg.StateDir, cfg.MQTT.ClientID, cfg.Metrics.Enabled = filepath.Join(folder, cfg.Device), "", false
+	if c.PKI != "" {
+		ca, err := devpki.Load(c.PKI.path(brokerCA))
+		if err != nil {
+			return nil, err
+		}
+		identity, err := ca.Issue(devpki.Client(cfg.Device))
+		if err == nil {
+			err = identity.Save(cfg.StateDir)
+		}
+		if err != nil {
+			return nil, err
+		}
+		cfg.MQTT.Cert, cfg.MQTT.Key = cfg.StateDir+".pem", cfg.StateDir+".key"
+	}
+	options := agent.Options{Version: cli.Version()}
+	if number == 1 {
+		options.Logger = cli.Logger()
+	}
+	if options.Drivers, err = simulateReaders(cfg.Readers); err != nil {
+		return nil, err
+	}
+	return agent.New(&cfg, options)
+}
+
+func simulateReaders(readers []config.Reader) (list []drivers.Driver, err error) {
+	for i, block := range readers {
+		card, err := loadCard(block.Image)
+		if err != nil {
+			return nil, err
+		}
+		reader := sim.NewReader(cmp.Or(block.Name, fmt.Sprint("Simulated reader ", i+1)))
+		if block.Driver == config.PN532 {
+			reader.Insert(card.Contactless(sim.DefaultCAN))
+		} else {
+			reader.Insert(card)
+		}
+		list = append(list, reader)
+	}
+	return list, nil
+}

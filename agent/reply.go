@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"log/slog"
+	"runtime"
 	"strings"
 	"time"
 
@@ -73,6 +74,7 @@ func (x *exchange) finish(reply api.Reply, err error, details ...slog.Attr) {
 	for range x.ticket.Finish(payload) {
 		x.publish(payload)
 	}
+	runtime.Gosched()                                               // lets the reply leave before the log is written
 	if x.client == string(x.agent.device) && x.op == api.GetCards { // doctor, which looks for namesakes
 		return
 	}

@@ -8,6 +8,7 @@ import (
 	"encoding/base64"
 	"encoding/binary"
 	"fmt"
+	"log/slog"
 	"net"
 	"net/url"
 	"slices"
@@ -89,7 +90,7 @@ type caller struct {
 func (s *site) newCaller(address string) caller {
 	secure := s.tlsOf("practice")
 	secure.ServerName = "localhost"
-	c := caller{mqtt.NewClient(mqtt.NewClientOptions().AddBroker("ssl://" + address).SetCustomOpenConnectionFn(func(*url.URL, mqtt.ClientOptions) (net.Conn, error) {
+	c := caller{mqtt.NewClient(mqtt.NewClientOptions().AddBroker("ssl://" + address).SetLogger(slog.New(slog.DiscardHandler)).SetCustomOpenConnectionFn(func(*url.URL, mqtt.ClientOptions) (net.Conn, error) {
 		return tls.Client(quickack.Wrap(must(new(net.Dialer).DialContext(s.t.Context(), "tcp", address))), secure), nil
 	})), make(chan []byte, 1)}
 	c.client.Connect().Wait()

@@ -12,6 +12,8 @@ var errAbandoned = errors.New("the reader did not answer")
 // line makes the calls on one PC/SC context, one at a time. A second call beside
 // one that hangs would block inside libpcsclite, and stall other contexts with it.
 type line struct {
+	// work leads to one goroutine, since growing a new one's stack would slow every command.
+	work chan func()
 	// pending is closed when the last call has returned.
 	pending chan struct{}
 }
@@ -28,16 +30,29 @@ func (l *line) call(ctx context.Context, f func() error) error {
 	var err error
 	done := make(chan struct{})
 	l.pending = done
-	go func() {
+	l.enqueue(func() {
 		defer close(done)
 		err = f()
-	}()
+	})
 	select {
 	case <-done:
 		return err
 	case <-ctx.Done():
 		return fmt.Errorf("%w: %w", errAbandoned, ctx.Err())
 	}
+}
+
+// enqueue does not block: at most the clean-up waits behind a call.
+func (l *line) enqueue(job func()) {
+	if l.work == nil {
+		l.work = make(chan func(), 2)
+		go func(work <-chan func()) {
+			for job := range work {
+				job()
+			}
+		}(l.work)
+	}
+	l.work <- job
 }
 
 func (l *line) hangs() bool {
@@ -52,14 +67,10 @@ func (l *line) hangs() bool {
 // close runs cleanUp after the last call, however long that takes. It waits for
 // it only while ctx lasts, and not at all behind a call that hangs.
 func (l *line) close(ctx context.Context, cleanUp func() error) error {
-	hangs, pending := l.hangs(), l.pending
-	result := make(chan error, 1)
-	go func() {
-		if pending != nil {
-			<-pending
-		}
-		result <- cleanUp()
-	}()
+	hangs, result := l.hangs(), make(chan error, 1)
+	l.enqueue(func() { result <- cleanUp() })
+	close(l.work)
+	l.work = nil
 	if hangs {
 		return nil
 	}

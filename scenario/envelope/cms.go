@@ -7,7 +7,6 @@ import (
 	"math/big"
 	"slices"
 
-	"apdugate/scenario/certs"
 	"apdugate/scenario/internal/ber"
 )
 
@@ -111,8 +110,7 @@ func parseCertificates(set ber.Element, beside []*x509.Certificate) ([]*x509.Cer
 		if choice.Tag != ber.Sequence {
 			continue // attribute certificates and the like say nothing about the signer
 		}
-		// A copy, so that a cached certificate does not keep its whole envelope alive.
-		cert, err := certs.Parse(bytes.Clone(choice.Raw))
+		cert, err := parseCertificate(choice.Raw)
 		if err != nil {
 			return nil, malformed("certificate %d in the CMS: %.200s", len(all)+1, err)
 		}

@@ -35,7 +35,7 @@ type Envelope struct {
 	// for a detached signature whose document was not given.
 	Content []byte
 	// Credentials holds the signer's certificate, if it was found, and whatever
-	// else came along to vouch for it.
+	// else came along to vouch for it. Envelopes may share certificates: do not change them.
 	Credentials trust.Credentials
 
 	seal seal

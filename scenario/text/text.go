@@ -44,8 +44,6 @@ func ReadAll(name string, r io.Reader) ([]byte, error) {
 	return data, nil
 }
 
-var lineEnds = strings.NewReplacer("\r\n", "\n", "\r", "\n")
-
 // Decode turns a text file into a string with "\n" line ends. It reads UTF-8
 // and UTF-16, with or without a byte-order mark. Bytes of a legacy code page
 // pass through, since they do no harm in a comment: check with [utf8.ValidString]
@@ -59,7 +57,8 @@ func Decode(data []byte) string {
 	// Marks also turn up in mid-file, where files were concatenated, and DOS
 	// tools end a file with Ctrl-Z.
 	s := strings.ReplaceAll(string(data), "\uFEFF", "")
-	return lineEnds.Replace(strings.TrimRight(s, "\x1a"))
+	s = strings.ReplaceAll(strings.TrimRight(s, "\x1a"), "\r\n", "\n")
+	return strings.ReplaceAll(s, "\r", "\n")
 }
 
 func detectUTF16(data []byte) encoding.Encoding {

@@ -10,6 +10,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net"
 	"net/url"
 	"time"
@@ -78,6 +79,7 @@ func Dial(ctx context.Context, broker *url.URL, options Options) (*Conn, error) 
 		SetClientID(options.ClientID).SetUsername(options.Username).SetPassword(options.Password).
 		SetCleanSession(true).SetAutoReconnect(false).SetOrderMatters(true).
 		SetKeepAlive(keepAlive).SetPingTimeout(networkTimeout).SetWriteTimeout(keepAlive + networkTimeout).
+		SetLogger(slog.New(slog.DiscardHandler)). // paho's own formats each line before it drops it
 		SetCustomOpenConnectionFn(func(*url.URL, mqtt.ClientOptions) (net.Conn, error) { return newTrimmer(socket), nil }).
 		SetConnectionLostHandler(func(_ mqtt.Client, err error) { c.end(fmt.Errorf("%w: %w", ErrLost, err)) })
 	if will := options.Will; will != nil {

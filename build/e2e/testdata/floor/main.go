@@ -6,6 +6,7 @@ import (
 	"crypto/tls"
 	"encoding/binary"
 	"log"
+	"log/slog"
 	"net"
 	"net/url"
 
@@ -48,7 +49,7 @@ func main() {
 	secure, err := config.MQTT{CA: "pki/broker-ca.pem", Cert: "pki/gw-02.pem", Key: "pki/gw-02.key"}.ReadTLS()
 	check(err)
 	secure.ServerName = "localhost"
-	client := mqtt.NewClient(mqtt.NewClientOptions().AddBroker("ssl://localhost:8883").SetClientID("floor").
+	client := mqtt.NewClient(mqtt.NewClientOptions().AddBroker("ssl://localhost:8883").SetClientID("floor").SetLogger(slog.New(slog.DiscardHandler)).
 		SetCustomOpenConnectionFn(func(broker *url.URL, _ mqtt.ClientOptions) (net.Conn, error) {
 			conn, err := net.Dial("tcp", broker.Host)
 			return tls.Client(quickack.Wrap(conn), secure), err

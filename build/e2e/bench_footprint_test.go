@@ -54,7 +54,8 @@ func TestMeasureMemory(t *testing.T) {
 	bare.await("ready")
 	report := func(when string) {
 		ours, beside := gateway.megabytes("VmRSS"), bare.megabytes("VmRSS")
-		fmt.Printf("%-44s %8.1f MB beside %8.1f MB: %s; %.1f MB is not the program's own file\n", "resident "+when, ours, beside, atMost(ours/beside, 1.5), gateway.megabytes("RssAnon"))
+		fmt.Printf("%-44s %8.1f MB beside %8.1f MB: %s; without mapped files, %.1f beside %.1f\n",
+			"resident "+when, ours, beside, atMost(ours/beside, 1.5), gateway.megabytes("RssAnon"), bare.megabytes("RssAnon"))
 	}
 	time.Sleep(5 * time.Second)
 	report("idle")
@@ -64,12 +65,12 @@ func TestMeasureMemory(t *testing.T) {
 		for range 8 {
 			must(session.Run(t.Context(), readGDO))
 		}
-		if must(session.Finish(t.Context(), readGDO)); done == 20_000 || done == 100_000 {
+		if must(session.Finish(t.Context(), readGDO)); done == 20_000 || done == 60_000 || done == 100_000 {
 			report(fmt.Sprint("at scenario ", done))
 		}
 	}
-	time.Sleep(80 * time.Second)
-	report("once the requests are forgotten")
+	time.Sleep(150 * time.Second) // replies are kept for one minute, and an idle Go program collects every two
+	report("after a rest")
 }
 
 func TestMeasureIdleCPU(t *testing.T) {

@@ -3,6 +3,8 @@ package main
 import (
 	"context"
 	"fmt"
+	"os"
+	"runtime/debug"
 
 	"apdugate/agent/config"
 	"apdugate/cmd/internal/cli"
@@ -12,6 +14,9 @@ import (
 	"apdugate/drivers/seacl"
 	"apdugate/firmware"
 )
+
+// gcPercent keeps the heap close to the little that is in use. Go's default lets it grow to 4 MB at least.
+const gcPercent = 25
 
 type runCommand struct{}
 
@@ -24,6 +29,9 @@ Example:
 }
 
 func (runCommand) Run(ctx context.Context, p *program) error {
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(gcPercent)
+	}
 	return cli.RunGateway(ctx, p.Config, makeDrivers, &firmware.System)
 }
 

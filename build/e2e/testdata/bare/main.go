@@ -1,4 +1,4 @@
-// Bare is the least that a gateway could be: a paho client that logs in with TLS and subscribes.
+// Bare is the least that a gateway could be: a paho client that logs in with TLS and hears gw-01's requests.
 package main
 
 import (
@@ -21,7 +21,7 @@ func main() {
 	if token := client.Connect(); token.Wait() && token.Error() != nil {
 		log.Fatal(token.Error())
 	}
-	client.Subscribe("apdugate/gw-01/request/nobody", 1, func(mqtt.Client, mqtt.Message) {}).Wait()
+	client.Subscribe("apdugate/gw-01/request/+", 1, func(mqtt.Client, mqtt.Message) {}).Wait()
 	log.Print("ready")
 	select {}
 }

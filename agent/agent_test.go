@@ -148,7 +148,7 @@ func TestCardDataStaysOutOfLogsEventsAndStatus(t *testing.T) {
 	}
 	secrets := []string{"3b909681", "answered", "private remark", base64.StdEncoding.EncodeToString(reply.ResultList)}
 	for _, data := range [][]byte{serial, verify[5:9]} { // in each form that a logger or JSON would give them
-		secrets = append(secrets, hex.EncodeToString(data), string(data), strings.Trim(strconv.Quote(string(data)), `"`), strings.Trim(fmt.Sprint(data), "[]"))
+		secrets = append(secrets, hex.EncodeToString(data), string(data), strings.Trim(strconv.Quote(string(data)), `"`), strings.Trim(fmt.Sprintf("%d", data), "[]"))
 	}
 	for _, secret := range secrets {
 		if strings.Contains(public, strings.ToLower(strings.ReplaceAll(secret, " ", ""))) {

@@ -95,7 +95,7 @@ func (machine) OpenI2C(name string) (i2c.BusCloser, error) {
 }
 
 func (machine) OpenUART(name string, mode *serial.Mode) (serial.Port, error) {
-	port, err := serial.Open(name, mode)
+	port, err := openSerial(name, mode)
 	if refusal, ok := errors.AsType[*serial.PortError](err); ok && refusal.Code() == serial.PermissionDenied {
 		err = fs.ErrPermission
 	}

@@ -20,8 +20,8 @@ import (
 )
 
 const (
-	// lookEvery is the pause between two looks at the field. A look adds some 60 ms.
-	lookEvery = 150 * time.Millisecond
+	// lookEvery is the pause between two looks at the field. A look adds some 60 ms, and a card is due in 300.
+	lookEvery = 200 * time.Millisecond
 	// reopenEvery is the pause between attempts to reach a chip that does not answer.
 	reopenEvery = time.Second
 )

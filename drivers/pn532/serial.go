@@ -41,7 +41,9 @@ func (p *calmPort) SetReadTimeout(timeout time.Duration) error {
 
 func (p *calmPort) Read(into []byte) (int, error) {
 	if p.input.SetReadDeadline(time.Now().Add(p.timeout)) == nil {
-		if n, _ := p.input.Read(into); n > 0 {
+		n, _ := p.input.Read(into)
+		_ = p.input.SetReadDeadline(time.Time{}) // or it would wake us for nothing
+		if n > 0 {
 			return n, nil
 		}
 	}

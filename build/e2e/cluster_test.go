@@ -85,3 +85,22 @@ func TestFailoverInANATSCluster(t *testing.T) {
 	stop()
 	r.verdict()
 }
+
+func TestSimulatedFleet(t *testing.T) {
+	s := newSite(t)
+	s.run("apdugatectl pki client operator")
+	s.startBroker()
+	s.startResponder()
+	s.configure()
+	for flags, says := range map[string]string{"--count 3": "needs --pki", "--pki pki": "needs --count", "--count 10001": "1 to 10000"} {
+		if output, err := try(t, s.dir, "apdugatectl sim gateway gateway.toml "+flags); err == nil || !strings.Contains(output, says) {
+			t.Errorf("%s: got %q", flags, output)
+		}
+	}
+	s.launch("apdugatectl sim gateway gateway.toml --count 3 --pki pki")
+	eventually(t, "the fleet", func() bool {
+		output, _ := try(t, s.dir, "apdugatectl fleet status"+operatorFlags)
+		return strings.Contains(output, "3 of 3 online")
+	})
+	must(s.open(s.dial(), client.Target{Device: "gw-01-0003"}).Finish(t.Context(), readGDO))
+}

@@ -25,7 +25,7 @@ type fleetWatch struct {
 }
 
 func (*fleetWatch) Help() string {
-	return `It shows events, updates, and gateways that come and go, until Ctrl-C.
+	return `It shows events, updates, and gateways that come and go, until Ctrl-C. It misses what happens while it has no connection.
 
 Example:
 

@@ -39,12 +39,17 @@ func (c *simGateway) Run(ctx context.Context) error {
 	switch {
 	case c.Count == 0 && c.PKI == "":
 		return cli.RunGateway(ctx, c.File, simulateReaders, nil)
+	case c.Count == 0:
+		return cli.Usagef("--pki needs --count")
 	case c.Count < 1 || c.Count > maxSimulated:
 		return cli.Usagef("--count takes 1 to %d", maxSimulated)
 	}
 	template, err := config.Load(c.File)
 	if err != nil {
 		return cli.Usage(err)
+	}
+	if c.PKI == "" && template.MQTT.Cert != "" {
+		return cli.Usagef("--count needs --pki here: the certificate in %s names one gateway, and the broker would ignore the others", c.File)
 	}
 	folder, err := os.MkdirTemp("", "apdugate-fleet-")
 	if err != nil {

@@ -52,25 +52,27 @@ func TestMeasureMemory(t *testing.T) {
 	s.launch("apdugatectl sim")
 	gateway, bare := s.startGateway(), s.launch(build(t, "bare"))
 	bare.await("ready")
-	report := func(when string) {
+	report := func(when string) float64 {
 		ours, beside := gateway.megabytes("VmRSS"), bare.megabytes("VmRSS")
 		fmt.Printf("%-44s %8.1f MB beside %8.1f MB: %s; without mapped files, %.1f beside %.1f\n",
 			"resident "+when, ours, beside, atMost(ours/beside, 1.5), gateway.megabytes("RssAnon"), bare.megabytes("RssAnon"))
+		return ours
 	}
 	time.Sleep(5 * time.Second)
 	report("idle")
 	practice := s.dial()
+	var resident []float64
 	for done := 10; done <= 100_000; done += 10 {
 		session := s.open(practice, gw01)
 		for range 8 {
 			must(session.Run(t.Context(), readGDO))
 		}
 		if must(session.Finish(t.Context(), readGDO)); done == 20_000 || done == 60_000 || done == 100_000 {
-			report(fmt.Sprint("at scenario ", done))
+			resident = append(resident, report(fmt.Sprint("at scenario ", done)))
 		}
 	}
-	time.Sleep(150 * time.Second) // replies are kept for one minute, and an idle Go program collects every two
-	report("after a rest")
+	// The margin is for where the collector happens to be.
+	fmt.Printf("%-44s %s\n", "growth from 20,000 to 100,000", atMost(resident[2]/resident[0], 1.05))
 }
 
 func TestMeasureIdleCPU(t *testing.T) {

@@ -32,6 +32,35 @@ func (p *process) procField(file, name string) int {
 	return must(strconv.Atoi(strings.Fields(rest)[0]))
 }
 
+func (s *site) awaitSpooled(topic api.EventTopic) (spool []byte) {
+	eventually(s.t, "the spool", func() bool {
+		spool, _ = os.ReadFile(s.path("state/events-1.spool"))
+		return bytes.Contains(spool, []byte(topic))
+	})
+	return spool
+}
+
+func (s *site) awaitEmptySpool() {
+	eventually(s.t, "the spool's removal", func() bool { return len(must(os.ReadDir(s.path("state")))) == 0 })
+}
+
+// The gateway may be back before a subscriber is, so the broker has to keep events for it.
+func TestPersistentSubscriberMissesNoEvent(t *testing.T) {
+	s := newSite(t)
+	startPCSCD(t)
+	persistent := []string{"log_type all", "log_type all\npersistence true"}
+	broker, pull := s.startBroker(persistent...), insert(t, 0, must(sim.NewEGK()))
+	s.startGateway()
+	subscribe := "mosquitto_sub -c -i audit -t apdugate/+/event/#" + asUser("practice")
+	s.run(subscribe + " -E")
+	broker.stop(syscall.SIGTERM)
+	pull()
+	s.awaitSpooled(api.CardRemoved)
+	s.startBroker(persistent...)
+	s.awaitEmptySpool()
+	s.launch("stdbuf -oL " + subscribe).await(string(api.CardRemoved))
+}
+
 func TestEventsOutlastAnOutageAndAKill(t *testing.T) {
 	s := newSite(t)
 	startPCSCD(t)
@@ -53,10 +82,7 @@ func TestEventsOutlastAnOutageAndAKill(t *testing.T) {
 	link.cut(true)
 	gateway.await(string(api.ScenarioTimeout))
 	pull()
-	eventually(t, "the spool", func() bool {
-		spool, _ := os.ReadFile(s.path("state/events-1.spool"))
-		return bytes.Contains(spool, []byte(api.CardRemoved))
-	})
+	s.awaitSpooled(api.CardRemoved)
 	gateway.stop(syscall.SIGKILL)
 	s.run(`printf '12345678 {"topic":"CARD/INS' >>state/events-1.spool`) // the power went in a write
 
@@ -70,7 +96,7 @@ func TestEventsOutlastAnOutageAndAKill(t *testing.T) {
 	if !regexp.MustCompile(want).MatchString(strings.Join(got, ", ")) {
 		t.Errorf("got %q", got)
 	}
-	eventually(t, "the spool's removal", func() bool { return len(must(os.ReadDir(s.path("state")))) == 0 })
+	s.awaitEmptySpool()
 }
 
 // Go reads the clock past the C library. qemu does not, so libfaketime can move the wall clock under it alone.
@@ -154,6 +180,10 @@ func TestFloodAndHugeMessagesIn64MiB(t *testing.T) {
 	}
 	for _, says := range []string{`"id":"huge","status":"Error","code":4000`, `"code":1027`} {
 		replies.await(says)
+	}
+	// A client that had to wait for the flood would get one or two sessions through.
+	if sessions < 20 {
+		t.Errorf("the other client got only %d sessions", sessions)
 	}
 	peak := gateway.procField("status", "VmHWM") << 10
 	if t.Logf("%d sessions during the flood; the peak was %d MiB", sessions, peak>>20); peak > limit || strings.Contains(gateway.log(), "no connection") || !flood.cmd.ProcessState.Success() {

@@ -3,7 +3,9 @@
 package e2e
 
 import (
+	"bytes"
 	"context"
+	"encoding/json"
 	"flag"
 	"fmt"
 	"maps"
@@ -25,7 +27,7 @@ import (
 )
 
 var (
-	faultCount   = flag.Int("faults", 20, "how many faults TestFaults injects")
+	faultCount   = flag.Int("faults", 22, "how many faults TestFaults injects")
 	sessionCount = flag.Int("sessions", 200, "how many sessions TestFaults has to see through at least")
 	faultSeed    = flag.Uint64("seed", 1, "which faults those are, and what the producers do")
 )
@@ -47,6 +49,7 @@ type rig struct {
 	ocspURL                string
 	ocspAway               atomic.Bool
 	killed                 []time.Time // by the gateway's life
+	owed                   []api.Event // seen in the spool
 
 	currentSigner    atomic.Pointer[sign.Signer]
 	sessionNumber    atomic.Uint32
@@ -172,13 +175,35 @@ func (r *rig) faults() []fault {
 			time.Sleep(r.awhile(time.Second))
 			r.ocspAway.Store(false)
 		}},
-		{"agent killed", func() {
-			r.gateway.stop(syscall.SIGKILL)
-			r.killed = append(r.killed, time.Now())
-			r.proxy.locked(func() { r.proxy.life++ })
-			time.Sleep(r.awhile(time.Second))
-			r.gateway = r.launch("apdugate run --config gateway.toml")
+		{"agent killed", r.restartGateway},
+		{"agent killed in an outage", func() {
+			r.proxy.cut(true)
+			slot := r.random.IntN(2)
+			r.pull[slot]()
+			time.Sleep(500 * time.Millisecond)
+			r.oweSpooledEvents()
+			r.insertCard(slot)
+			r.restartGateway()
+			r.proxy.cut(false)
 		}},
+	}
+}
+
+func (r *rig) restartGateway() {
+	r.gateway.stop(syscall.SIGKILL)
+	r.killed = append(r.killed, time.Now())
+	r.proxy.locked(func() { r.proxy.life++ })
+	time.Sleep(r.awhile(time.Second))
+	r.gateway = r.launch("apdugate run --config gateway.toml")
+}
+
+// oweSpooledEvents waits until a card's removal is on disk, and notes all that is there.
+func (r *rig) oweSpooledEvents() {
+	for line := range bytes.Lines(r.awaitSpooled(api.CardRemoved)) {
+		var event api.Event
+		if _, record, _ := bytes.Cut(line, []byte(" ")); json.Unmarshal(record, &event) == nil {
+			r.owed = append(r.owed, event)
+		}
 	}
 }
 
@@ -279,7 +304,12 @@ func (r *rig) checkEvents() {
 			last[event.BootID], total = event.Seq, total+1
 		}
 	}
-	if r.t.Logf("%d events from %d starts, and %d repeats", total, len(last), len(r.proxy.delivered)-total); len(last) != len(r.killed)+1 {
+	for _, event := range r.owed {
+		if event.Seq > last[event.BootID] {
+			r.t.Errorf("this was in the spool, and never came: %+v", event)
+		}
+	}
+	if r.t.Logf("%d events from %d starts, %d of them on disk at a kill, and %d repeats", total, len(last), len(r.owed), len(r.proxy.delivered)-total); len(last) != len(r.killed)+1 {
 		r.t.Errorf("the agent was killed %d times", len(r.killed))
 	}
 }

@@ -125,6 +125,7 @@ func TestJudgeFindsEachBreach(t *testing.T) {
 		"inside":       {first, {Session: 6, Counter: 1, Index: 1}},
 		"unsigned":     {{Session: 3, Counter: 1, Forged: true}},
 		"outlived":     {first, {}},
+		"own command":  {first, {}},
 	} {
 		w := &witness{Card: must(sim.NewEGK()), judge: &judge{ran: map[mark]bool{}}}
 		for _, m := range log {
@@ -133,6 +134,8 @@ func TestJudgeFindsEachBreach(t *testing.T) {
 				continue
 			} else if says == "outlived" {
 				w.lastAt = w.lastAt.Add(-time.Minute)
+			} else if says == "own command" {
+				w.Process(t.Context(), []byte{0x00, 0xA4, 0x04, 0x0C})
 			}
 			w.Reset()
 		}

@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"strings"
 	"time"
 
 	"apdugate/agent/api"
@@ -65,7 +66,12 @@ func (p *producer) session(ctx context.Context, handle string) (opened, finished
 			request.Op = api.StartCardSession
 		case usesJWT:
 			content.Counter--
-			request.SignedScenario = must(signer.JWT(content))
+			parts := strings.Split(must(signer.JWT(content)), ".")
+			if forged {
+				content.Elements[0] = mark{number, counter, 0, true}.command()
+				parts[1] = strings.Split(must(signer.JWT(content)), ".")[1]
+			}
+			request.SignedScenario = strings.Join(parts, ".")
 		default:
 			cms := must(signer.CMS(must(content.MarshalBinary())))
 			if forged {
@@ -84,11 +90,11 @@ func (p *producer) session(ctx context.Context, handle string) (opened, finished
 	sessionID = reply.SessionID
 	for counter := uint8(1); counter <= last; counter++ {
 		switch mischief := p.random.IntN(100); {
-		case mischief < 1 && counter > 1:
+		case mischief < 1 && (counter > 1 || !usesJWT):
 			return true, false // the timer has to free the card
-		case mischief < 6 && !usesJWT:
+		case mischief < 6:
 			_, _ = p.client.Do(ctx, p.device, build(counter, last, true)) // the judge sees whether it runs
-		case mischief < 11 && !usesJWT:
+		case mischief < 11:
 			_, _ = p.client.Do(ctx, p.device, build(counter+5, last, false)) // further ahead than a late copy could catch up
 		case mischief < 16 && len(p.old) > 0:
 			_, _ = p.client.Do(ctx, p.device, p.old[p.random.IntN(len(p.old))])

@@ -100,10 +100,12 @@ func Dial(ctx context.Context, broker *url.URL, options Options) (*Conn, error) 
 
 // Subscribe has receive called for the messages that match filter.
 func (c *Conn) Subscribe(ctx context.Context, filter string, receive func(Message)) error {
-	token := c.client.Subscribe(filter, qos, func(_ mqtt.Client, m mqtt.Message) {
-		receive(Message{Topic: m.Topic(), Payload: m.Payload(), Retained: m.Retained()})
+	token, err := c.call(ctx, func() mqtt.Token {
+		return c.client.Subscribe(filter, qos, func(_ mqtt.Client, m mqtt.Message) {
+			receive(Message{Topic: m.Topic(), Payload: m.Payload(), Retained: m.Retained()})
+		})
 	})
-	if err := c.await(ctx, token); err != nil {
+	if err != nil {
 		return err
 	}
 	// paho does not count a refusal as an error.
@@ -115,19 +117,28 @@ func (c *Conn) Subscribe(ctx context.Context, filter string, receive func(Messag
 
 // Unsubscribe ends a subscription.
 func (c *Conn) Unsubscribe(ctx context.Context, filter string) error {
-	return c.await(ctx, c.client.Unsubscribe(filter))
+	_, err := c.call(ctx, func() mqtt.Token { return c.client.Unsubscribe(filter) })
+	return err
 }
 
 // Publish sends a message and waits until the broker has it.
 func (c *Conn) Publish(ctx context.Context, m Message) error {
-	// paho blocks in Publish itself while the socket is stalled.
-	result := make(chan error, 1)
-	go func() { result <- c.await(ctx, c.send(m)) }()
+	_, err := c.call(ctx, func() mqtt.Token { return c.send(m) })
+	return err
+}
+
+// call starts an operation and waits for its end. paho blocks in the start itself while the
+// socket is stalled, and for its whole write timeout if the connection dies at that moment.
+func (c *Conn) call(ctx context.Context, start func() mqtt.Token) (mqtt.Token, error) {
+	started := make(chan mqtt.Token, 1)
+	go func() { started <- start() }()
 	select {
-	case err := <-result:
-		return err
+	case token := <-started:
+		return token, c.await(ctx, token)
+	case <-c.alive.Done():
+		return nil, c.Err()
 	case <-ctx.Done():
-		return context.Cause(ctx)
+		return nil, context.Cause(ctx)
 	}
 }
 

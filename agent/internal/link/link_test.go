@@ -85,8 +85,9 @@ func TestOutboxDropsFromTheHeaviestTopic(t *testing.T) {
 	for range 2 * maxQueued {
 		o.Add(Message{Topic: "flood"})
 	}
-	first, _ := o.take()
-	second, _ := o.take()
+	conn := &Conn{alive: t.Context()}
+	first, _ := o.take(conn)
+	second, _ := o.take(conn)
 	if first.Topic != "event" || string(second.Payload) != "new" || len(dropped) != 1 || dropped["flood"] != maxQueued+1 {
 		t.Errorf("got %v and %v, and dropped %v", first, second, dropped)
 	}

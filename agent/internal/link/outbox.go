@@ -20,17 +20,18 @@ const (
 // takes the most room, so that one flood does not push out everything else.
 type Outbox struct {
 	dropped func(topic string)
-	added   chan struct{}
 
-	mu    sync.Mutex
-	queue []Message
-	load  map[string]int // room taken, by topic
-	total int
+	mu       sync.Mutex
+	added    chan struct{} // wakes the latest sender, and none that was left behind
+	queue    []Message
+	inFlight []Message      // sent, and not yet acknowledged
+	load     map[string]int // room taken, by topic
+	total    int
 }
 
 // NewOutbox returns an empty outbox. dropped hears of each message that is lost.
 func NewOutbox(dropped func(topic string)) *Outbox {
-	return &Outbox{dropped: dropped, added: make(chan struct{}, 1), load: map[string]int{}}
+	return &Outbox{dropped: dropped, load: map[string]int{}}
 }
 
 // room makes a small message count as its share of the bytes, which gives one bound for both limits.
@@ -59,13 +60,13 @@ func (o *Outbox) Add(m Message) {
 		o.removeOldest(heaviest)
 		lost = append(lost, heaviest)
 	}
-	o.mu.Unlock()
-	for _, topic := range lost {
-		o.dropped(topic)
-	}
 	select {
 	case o.added <- struct{}{}:
 	default:
+	}
+	o.mu.Unlock()
+	for _, topic := range lost {
+		o.dropped(topic)
 	}
 }
 
@@ -86,60 +87,84 @@ func (o *Outbox) removeOldest(topic string) Message {
 	return m
 }
 
-func (o *Outbox) take() (Message, bool) {
+// take moves the next message in flight. Like settle, it does nothing for a connection that is lost.
+func (o *Outbox) take(conn *Conn) (Message, bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if len(o.queue) == 0 {
+	if len(o.queue) == 0 || conn.Err() != nil {
 		return Message{}, false
 	}
-	return o.removeOldest(o.queue[0].Topic), true
+	m := o.removeOldest(o.queue[0].Topic)
+	o.inFlight = append(o.inFlight, m)
+	return m, true
 }
 
-type unacknowledged struct {
-	message Message
-	token   mqtt.Token
+// settle forgets the oldest message in flight.
+func (o *Outbox) settle(conn *Conn) {
+	var delivered func()
+	o.mu.Lock()
+	if conn.Err() == nil {
+		delivered = o.inFlight[0].Delivered
+		o.inFlight = slices.Delete(o.inFlight, 0, 1)
+	}
+	o.mu.Unlock()
+	if delivered != nil {
+		delivered()
+	}
 }
 
 // Pump publishes until the connection is lost, or until ctx has ended and all is
 // acknowledged. Whatever was not acknowledged stays for the next connection.
 func (o *Outbox) Pump(ctx context.Context, conn *Conn) {
-	var sent []unacknowledged
-	defer func() {
-		o.mu.Lock()
-		defer o.mu.Unlock()
-		for i, u := range sent {
-			o.insert(i, u.message)
-		}
+	// paho may hold the sender long after a loss (see [Conn.call]), and the next connection must not wait for that.
+	finished, added := make(chan struct{}), make(chan struct{}, 1)
+	o.mu.Lock()
+	o.added = added
+	o.mu.Unlock()
+	go func() {
+		defer close(finished)
+		o.sendAll(ctx, conn, added)
 	}()
-	for {
+	select {
+	case <-finished:
+	case <-conn.Lost():
+	}
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for i, m := range o.inFlight {
+		o.insert(i, m)
+	}
+	o.inFlight = nil
+}
+
+func (o *Outbox) sendAll(ctx context.Context, conn *Conn, added <-chan struct{}) {
+	var tokens []mqtt.Token
+	for conn.Err() == nil {
 		finishing := ctx.Err() != nil
-		for len(sent) < window {
-			m, ok := o.take()
+		for len(tokens) < window {
+			m, ok := o.take(conn)
 			if !ok {
 				break
 			}
-			sent = append(sent, unacknowledged{m, conn.send(m)})
+			tokens = append(tokens, conn.send(m))
 		}
 		var acknowledged <-chan struct{}
 		stop := ctx.Done()
-		if len(sent) > 0 {
-			acknowledged, stop = sent[0].token.Done(), nil
+		if len(tokens) > 0 {
+			acknowledged, stop = tokens[0].Done(), nil
 		} else if finishing {
 			return
 		}
 		select {
 		case <-acknowledged:
-			if err := sent[0].token.Error(); err != nil {
+			if err := tokens[0].Error(); err != nil {
 				conn.Abort(err)
 				return
 			}
-			if delivered := sent[0].message.Delivered; delivered != nil {
-				delivered()
-			}
-			sent = slices.Delete(sent, 0, 1)
+			o.settle(conn)
+			tokens = slices.Delete(tokens, 0, 1)
 		case <-conn.Lost():
-			return
-		case <-o.added:
+		case <-added:
 		case <-stop:
 		}
 	}

@@ -111,6 +111,13 @@ func isAlert(err error) bool {
 	return ok && failure.Op == "remote error"
 }
 
+// isUnsent reports that the broker hung up before the login went out. In TLS 1.3 that
+// is how a refused certificate shows when the reset overtakes our reading of the alert.
+func isUnsent(err error) bool {
+	failure, ok := errors.AsType[*net.OpError](err)
+	return ok && failure.Op == "write" && !failure.Timeout()
+}
+
 func (e *exam) refusedCertificate(err error) {
 	e.check("login").fail("the broker does not take this gateway's certificate: "+err.Error(), "mqtt.cert has to be valid, and from the CA that the broker trusts")
 }
@@ -127,7 +134,7 @@ func (e *exam) checkLogin(ctx context.Context, broker *url.URL, options link.Opt
 		e.checkTopics(p.run(ctx, conn), broker)
 	case errors.Is(err, link.ErrSubscription):
 		e.check("ACL").fail(err.Error(), e.fixForACL())
-	case isAlert(err):
+	case isAlert(err), broker.Scheme == "mqtts" && isUnsent(err):
 		e.refusedCertificate(err)
 	default:
 		c.fail(err.Error(), "check mqtt.cert, or mqtt.username and password_file, against the broker's log")

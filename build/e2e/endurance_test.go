@@ -69,12 +69,13 @@ func TestEventsOutlastAnOutageAndAKill(t *testing.T) {
 	link, pull := s.startProxy(), insert(t, 0, must(sim.NewEGK()))
 	gateway := s.startGateway("mqtts://localhost:8883", link.address)
 	practice := s.dial()
+	atStart := gateway.procField("io", "write_bytes") // the access times of the files that it has read
 	for range 50 {
 		must(s.open(practice, gw01).Finish(t.Context(), readGDO))
 	}
 	// The folder is made by the first write, and is the only one that the unit lets it write to.
-	if _, err := os.Stat(s.path("state")); err == nil || gateway.procField("io", "write_bytes") > 0 {
-		t.Errorf("a healthy gateway has written %d bytes", gateway.procField("io", "write_bytes"))
+	if _, err := os.Stat(s.path("state")); err == nil || gateway.procField("io", "write_bytes") > atStart {
+		t.Errorf("a healthy gateway has written %d bytes", gateway.procField("io", "write_bytes")-atStart)
 	}
 
 	events := s.subscribe("practice", "apdugate/gw-01/event/#")

@@ -198,6 +198,10 @@ func startPCSCDWith(t *testing.T, readers string) *process {
 	}
 	daemon := launch(t, dir, "stdbuf", args...)
 	daemon.await("daemon ready")
+	eventually(t, "pcscd's socket", func() bool { // it says so before it listens
+		conn, err := new(net.Dialer).DialContext(t.Context(), "unix", "/run/pcscd/pcscd.comm")
+		return err == nil && conn.Close() == nil
+	})
 	return daemon
 }
 

@@ -84,7 +84,7 @@ func (w *witness) Reset() {
 
 func (w *witness) Process(ctx context.Context, command []byte) []byte {
 	var m mark
-	if command[1] != markInstruction {
+	if len(command) < 9 || command[1] != markInstruction {
 		w.testify(m)
 		return w.Card.Process(ctx, command)
 	}
@@ -132,9 +132,11 @@ func TestJudgeFindsEachBreach(t *testing.T) {
 			if m != (mark{}) {
 				w.Process(t.Context(), m.command())
 				continue
-			} else if says == "outlived" {
+			}
+			switch says {
+			case "outlived":
 				w.lastAt = w.lastAt.Add(-time.Minute)
-			} else if says == "own command" {
+			case "own command":
 				w.Process(t.Context(), []byte{0x00, 0xA4, 0x04, 0x0C})
 			}
 			w.Reset()

@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"bytes"
 	"context"
 	"encoding/binary"
 	"fmt"
@@ -31,10 +32,13 @@ type mark struct {
 	Forged bool
 }
 
-const markInstruction = 0xEE
+const (
+	markInstruction = 0xEE
+	markPrefix      = "mark"
+)
 
 func (m mark) command() scenario.Command {
-	return apdu.Command{CLA: 0x80, INS: markInstruction, Data: must(binary.Append([]byte("mark"), binary.BigEndian, m)), Ne: apdu.MaxShort}.Bytes()
+	return apdu.Command{CLA: 0x80, INS: markInstruction, Data: must(binary.Append([]byte(markPrefix), binary.BigEndian, m)), Ne: apdu.MaxShort}.Bytes()
 }
 
 // commandsIn varies the length of scenarios.
@@ -84,11 +88,12 @@ func (w *witness) Reset() {
 
 func (w *witness) Process(ctx context.Context, command []byte) []byte {
 	var m mark
-	if len(command) < 9 || command[1] != markInstruction {
+	if command[1] != markInstruction {
 		w.testify(m)
 		return w.Card.Process(ctx, command)
 	}
-	must(binary.Decode(command[9:], binary.BigEndian, &m))
+	_, encoded, _ := bytes.Cut(command, []byte(markPrefix))
+	must(binary.Decode(encoded, binary.BigEndian, &m))
 	w.testify(m)
 	w.muted.RLock()
 	defer w.muted.RUnlock()

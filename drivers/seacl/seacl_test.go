@@ -48,7 +48,11 @@ func (w wire) next() string {
 	if binary.Read(w, binary.BigEndian, &size) != nil {
 		return "closed"
 	}
-	return string(must(io.ReadAll(io.LimitReader(w, int64(size)))))
+	body, err := io.ReadAll(io.LimitReader(w, int64(size)))
+	if errors.Is(err, io.ErrClosedPipe) { // by this end; the other's close is an EOF
+		return "closed"
+	}
+	return string(must(body, err))
 }
 
 func serve(t *testing.T, terminal seacl.Terminal) (wire, <-chan error) {

@@ -38,7 +38,7 @@ type Rollout struct {
 	OnProgress func(api.Device, api.UpdateState)
 }
 
-// Result sorts the gateways by how far they came.
+// Result sorts the gateways by how far they came. Each list is in the order of their names.
 type Result struct {
 	Installed []api.Device `json:"installed"`
 	Failed    []api.Device `json:"failed"`
@@ -53,6 +53,15 @@ var ErrHalted = errors.New("the rollout has halted")
 
 // Run goes through the canaries, the waves, and last of all the gateways that are offline.
 func (r *Rollout) Run(ctx context.Context) (Result, error) {
+	result, err := r.runStages(ctx)
+	// Who finishes first within a wave is chance, and a run that resumes cannot know it.
+	for _, devices := range [][]api.Device{result.Installed, result.Failed, result.Later, result.Untouched} {
+		slices.Sort(devices)
+	}
+	return result, err
+}
+
+func (r *Rollout) runStages(ctx context.Context) (Result, error) {
 	result := Result{Installed: []api.Device{}, Failed: []api.Device{}, Later: []api.Device{}, Untouched: []api.Device{}}
 	for _, device := range slices.Compact(slices.Sorted(slices.Values(slices.Concat(r.Devices, r.Canaries)))) {
 		state := r.View.Gateway(device).Update

@@ -16,6 +16,8 @@ import (
 
 // world is gateways whose names end in how they take a release: + installs it, - rolls it
 // back, ? fails to download it, ~ does so once, ! says nothing, > goes offline, and . is offline.
+//
+// Answers fall due at the very moment at which the rollout looks, so which of them a look finds is left to chance.
 type world struct {
 	view    fleet.View
 	desired map[api.Device]bool
@@ -79,6 +81,14 @@ func TestCanaryThenWavesThenThoseOffline(t *testing.T) {
 	})
 }
 
+func TestResultIsByNameWhoeverFinishesFirst(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		newWorld("a+ b~ c+").run(t, 0, nil, "[a+][b~ c+]", "{[a+ b~ c+] [] [] []}", false)
+		newWorld("a+ b! c-").run(t, 2, nil, "[a+][b! c-]", "{[a+] [b! c-] [] []}", false)
+		newWorld("a+ b> c.").run(t, 0, nil, "[a+][b>]", "{[a+] [] [b> c.] []}", false)
+	})
+}
+
 func TestFailedCanaryHaltsEveryRun(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		w := newWorld("a- b+ c.")
@@ -107,6 +117,6 @@ func TestABadLineIsNoFailure(t *testing.T) {
 		if w.run(t, 0, nil, "[a~][b> c+]", "{[a~ c+] [] [b>] []}", false); !w.desired["b>"] {
 			t.Error("the gateway that went offline will not catch up")
 		}
-		newWorld("a> b+").run(t, 0, nil, "[a>]", "{[] [] [] [b+ a>]}", true)
+		newWorld("a> b+").run(t, 0, nil, "[a>]", "{[] [] [] [a> b+]}", true)
 	})
 }

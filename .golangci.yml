@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [e2e, bench]
+  build-tags: [e2e, bench, machine]
 
 linters:
   default: standard
@@ -48,7 +48,7 @@ linters:
     rules:
       - path: pacecrypto # crypto/ecdh has neither brainpool curves nor point addition
         text: SA1019
-      - path: _test\.go # tests start programs, and seed their random numbers
+      - path: _test\.go|^build/ # tests start programs, and seed their random numbers
         text: "G204|G404|G702|G703"
 
 formatters:

@@ -5,37 +5,13 @@ package e2e
 import (
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
-	"slices"
 	"strings"
 	"syscall"
-	"testing"
+
+	"apdugate/build/internal/harness"
 )
-
-// outside runs a command of the checkout in the namespaces that we came from, where apt and Go can download.
-func outside(t *testing.T, script string) string {
-	t.Helper()
-	if os.Getenv(realRootVariable) == "" && os.Getenv("CI") == "" {
-		t.Skip("this test needs root; build/test uses sudo")
-	}
-	cmd := exec.CommandContext(t.Context(), "nsenter", "--net", "--mount", "--target", fmt.Sprint(os.Getppid()), "--wd="+must(filepath.Abs("../..")), "bash", "-ec", script)
-	cmd.Stderr = os.Stderr
-	output, err := cmd.Output()
-	if err != nil {
-		t.Fatalf("%s\n%v\n%s", script, err, output)
-	}
-	return strings.TrimSpace(string(output))
-}
-
-// release returns the folder that build/release has made of this checkout under a version.
-func release(t *testing.T, version, architectures string) string {
-	t.Helper()
-	folder := filepath.Join(os.Getenv(binariesVariable), version+" "+architectures)
-	outside(t, fmt.Sprintf("[ -d %q ] || OUT=%[1]q VERSION=%s PROGRAMS=apdugate build/release %s", folder, version, architectures))
-	return folder
-}
 
 // container is a Debian system under a real systemd. It shares the test's network, and has the site at /mnt.
 type container struct {
@@ -92,8 +68,7 @@ func (c *container) want(script string, parts ...string) string {
 	if fails {
 		parts = parts[1:]
 	}
-	words := strings.Join(strings.Fields(output), " ")
-	if (err != nil) != fails || slices.ContainsFunc(parts, func(part string) bool { return !strings.Contains(words, part) }) {
+	if (err != nil) != fails || !harness.Says(output, parts...) {
 		c.t.Fatalf("%s\n%v\n%s\nwant %q", script, err, output, parts)
 	}
 	return output

@@ -18,7 +18,7 @@ import (
 
 	"apdugate/agent/api"
 	"apdugate/agent/client"
-	"apdugate/agent/config"
+	"apdugate/build/internal/harness"
 	"apdugate/drivers/sim"
 	"apdugate/scenario"
 	"apdugate/scenario/sign"
@@ -52,8 +52,9 @@ var (
 	gw01    = client.Target{Device: "gw-01"}
 )
 
-// site is a folder with a development PKI, in which the parts of an installation are started.
+// site is a [harness.Site] whose gateway runs on this machine.
 type site struct {
+	harness.Site
 	t   *testing.T
 	dir string
 	// program is the command that runs apdugate.
@@ -61,41 +62,28 @@ type site struct {
 }
 
 func newSite(t *testing.T) *site {
-	s := &site{t, t.TempDir(), "apdugate"}
+	dir := t.TempDir()
+	s := &site{harness.Site{T: t, Dir: dir}, t, dir, "apdugate"}
 	s.run("apdugatectl pki init --client practice,pharmacy")
 	return s
 }
 
 func (s *site) run(script string) string {
 	s.t.Helper()
-	return run(s.t, s.dir, script)
+	return s.Run(script)
 }
 
-func (s *site) path(name string) string { return filepath.Join(s.dir, name) }
+func (s *site) path(name string) string { return s.Path(name) }
 
 func (s *site) write(name, content string) { writeFile(s.path(name), content) }
 
 func (s *site) read(name string) []byte { return must(os.ReadFile(s.path(name))) }
 
-func (s *site) launch(command string) *process {
-	s.t.Helper()
-	words := strings.Fields(command)
-	return launch(s.t, s.dir, words[0], words[1:]...)
-}
+func (s *site) launch(command string) *process { return newProcess(s.t, s.Launch(command)) }
 
-// startBroker runs Mosquitto on the shipped configuration and ACL. It takes pairs of old and new text.
-func (s *site) startBroker(edits ...string) *process {
-	s.t.Helper()
-	s.write("pki/acl", string(must(os.ReadFile("../mosquitto/acl"))))
-	shipped := string(must(os.ReadFile("../mosquitto/apdugate.conf")))
-	edits = append(edits, "/etc/mosquitto/apdugate", s.path("pki"))
-	s.write("mosquitto.conf", strings.NewReplacer(edits...).Replace("user root\nlog_type all\n"+shipped))
-	broker := s.launch("mosquitto -c mosquitto.conf")
-	broker.await("mosquitto version", "running")
-	return broker
-}
+func (s *site) startBroker(edits ...string) *process { return newProcess(s.t, s.StartBroker(edits...)) }
 
-func (s *site) startResponder() { s.launch("apdugatectl pki ocsp").await("answering") }
+func (s *site) startResponder() { s.StartResponder() }
 
 func (s *site) configure(edits ...string) {
 	s.write("gateway.toml", strings.NewReplacer(edits...).Replace(gatewayConfiguration))
@@ -117,10 +105,6 @@ func (s *site) awaitCards(count int) {
 	for strings.Count(status.await(`"online":true`), "cardHandle") != count {
 		continue
 	}
-}
-
-func asUser(name string) string {
-	return fmt.Sprintf(" -h localhost -p 8883 -q 1 --cafile pki/broker-ca.pem --cert pki/%[1]s.pem --key pki/%[1]s.key", name)
 }
 
 // subscribe runs mosquitto_sub, which prints each message as its topic and its payload.
@@ -152,31 +136,19 @@ func (s *site) publishFile(replies *process, name string, want scenario.Code) ap
 // dial connects our Go client as "practice".
 func (s *site) dial() *client.Client { return s.dialAs("practice", patience) }
 
-func (s *site) tlsOf(name string) *tls.Config {
-	return must(config.MQTT{CA: s.path("pki/broker-ca.pem"), Cert: s.path("pki/" + name + ".pem"), Key: s.path("pki/" + name + ".key")}.ReadTLS())
-}
+func (s *site) tlsOf(name string) *tls.Config { return s.TLS(name) }
 
 func (s *site) dialAs(name string, timeout time.Duration) *client.Client {
-	return s.connect(client.Options{Brokers: []string{"mqtts://localhost"}, Name: name, TLS: s.tlsOf(name), Timeout: timeout})
+	return s.Dial(name, timeout)
 }
 
-func (s *site) connect(options client.Options) *client.Client {
-	c := must(client.Dial(s.t.Context(), options))
-	s.t.Cleanup(c.Close)
-	return c
-}
+func (s *site) connect(options client.Options) *client.Client { return s.Connect(options) }
 
-func (s *site) signer() *sign.Signer {
-	return must(sign.Load(s.path("pki/signer.pem"), s.path("pki/signer.key")))
-}
+func (s *site) signer() *sign.Signer { return s.Signer() }
 
 func (s *site) open(c *client.Client, target client.Target) *client.Session {
 	s.t.Helper()
-	session, err := c.Open(s.t.Context(), target, s.signer(), client.SessionOptions{TimeSpan: scenario.MaxTimeSpan})
-	if err != nil {
-		s.t.Fatal(err)
-	}
-	return session
+	return s.Open(c, target)
 }
 
 // startPCSCD runs pcscd with vpcd's two slots and no other reader.

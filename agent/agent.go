@@ -92,7 +92,8 @@ type Agent struct {
 	lastSigner atomic.Pointer[trust.Credentials]
 	// lightsStale has the state shown again, and identify all lights, blinking or not.
 	lightsStale chan struct{}
-	identify    chan bool
+	identify    chan identification
+	darkLights  atomic.Pointer[string]
 }
 
 // settings is what a reload replaces.
@@ -112,7 +113,7 @@ type settings struct {
 func New(cfg *config.Config, options Options) (*Agent, error) {
 	a := &Agent{
 		options: options, log: options.Logger, device: api.Device(cfg.Device), bootID: uuid.NewString(),
-		began: time.Now(), statusStale: make(chan struct{}, 1), lightsStale: make(chan struct{}, 1), identify: make(chan bool, 1),
+		began: time.Now(), statusStale: make(chan struct{}, 1), lightsStale: make(chan struct{}, 1), identify: make(chan identification, 1),
 	}
 	if a.log == nil {
 		a.log = slog.New(slog.DiscardHandler)

@@ -137,7 +137,7 @@ func (v *visit) serve(ctx context.Context, request control.Request) (response co
 	case control.Reload:
 		err = v.agent.options.Reload()
 	case control.Identify:
-		err = v.agent.showAllLights(request.Blink)
+		err = v.agent.showAllLights(ctx, request.Blink)
 	case control.RunSelfTest:
 		response.SelfTest, err = v.selfTest(request)
 	case control.OpenCard:
@@ -171,17 +171,6 @@ func (v *visit) hold() error {
 		v.release = release
 	}
 	return err
-}
-
-func (a *Agent) showAllLights(blink bool) error {
-	if a.options.Lights == nil {
-		return malformed("this gateway has no LEDs; name their pins under [leds]")
-	}
-	select {
-	case a.identify <- blink:
-	default:
-	}
-	return nil
 }
 
 func (a *Agent) lastSignerChain() (chain [][]byte) {

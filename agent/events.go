@@ -116,6 +116,9 @@ func (a *Agent) readers() []control.Reader {
 
 func (a *Agent) warnings() []string {
 	warnings := a.hardware.faultTexts()
+	if dark := a.lightsWarning(); dark != "" {
+		warnings = append(warnings, dark)
+	}
 	if a.settings.Load().config.Trust.OCSP == config.OCSPOff {
 		warnings = append(warnings, "OCSP is off: a revoked signer is still accepted")
 	}

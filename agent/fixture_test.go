@@ -19,7 +19,6 @@ import (
 	"time"
 
 	"go.uber.org/goleak"
-	"periph.io/x/conn/v3/gpio/gpiotest"
 
 	"apdugate/agent"
 	"apdugate/agent/api"
@@ -104,7 +103,7 @@ type gateway struct {
 	ocspURL     string
 	front, back *sim.Reader
 	card        *sim.Recorder
-	pins        [3]gpiotest.Pin
+	pins        [3]ledPin
 	socket      string
 	more        []drivers.Driver
 

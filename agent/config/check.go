@@ -10,6 +10,8 @@ import (
 	"strings"
 	"time"
 
+	"apdugate/drivers/pn532"
+
 	"apdugate/agent/api"
 	"apdugate/agent/internal/link"
 )
@@ -30,10 +32,10 @@ func checkAddress(key, address string) error {
 func (c *Config) checkPins() error {
 	pins := []string{c.LEDs.Ready, c.LEDs.Busy, c.LEDs.Fault}
 	for _, r := range c.Readers {
-		pins = append(pins, r.ResetPin, r.IRQPin)
+		pins = append(pins, r.ResetPin, r.IRQPin, r.CSPin)
 	}
 	for i, pin := range pins {
-		if pin != "" && slices.ContainsFunc(pins[:i], func(earlier string) bool { return strings.EqualFold(earlier, pin) }) {
+		if slices.ContainsFunc(pins[:i], func(earlier string) bool { return pn532.SamePin(earlier, pin) }) {
 			return fmt.Errorf("the pin %s is used twice", pin)
 		}
 	}
@@ -150,7 +152,10 @@ func (r Reader) check() error {
 		return nil
 	case PN532:
 		if r.Match != "" || r.Image != "" || r.Listen != "" || r.Bus == "" || r.Port == "" {
-			return errors.New(`the driver "pn532" takes name, bus and port, and optionally reset_pin and irq_pin`)
+			return errors.New(`the driver "pn532" takes name, bus and port, and optionally reset_pin and irq_pin, and cs_pin on SPI`)
+		}
+		if r.CSPin != "" && pn532.Bus(r.Bus) != pn532.SPI {
+			return errors.New(`cs_pin is only for the bus "spi"`)
 		}
 	case SEACL:
 		if r != (Reader{Driver: SEACL, Name: r.Name, Listen: r.Listen}) {

@@ -71,6 +71,7 @@ type Reader struct {
 	Port     string `toml:"port"`
 	ResetPin string `toml:"reset_pin"`
 	IRQPin   string `toml:"irq_pin"`
+	CSPin    string `toml:"cs_pin"`
 
 	Listen string `toml:"listen"`
 	Image  string `toml:"image"`
@@ -78,7 +79,10 @@ type Reader struct {
 
 // PN532 returns the block as that driver takes it.
 func (r Reader) PN532() pn532.Config {
-	return pn532.Config{Name: r.Name, Bus: pn532.Bus(r.Bus), Port: r.Port, ResetPin: r.ResetPin, IRQPin: r.IRQPin}
+	return pn532.Config{
+		Name: r.Name, Bus: pn532.Bus(r.Bus), Port: r.Port,
+		ResetPin: r.ResetPin, IRQPin: r.IRQPin, CSPin: r.CSPin,
+	}
 }
 
 // Maintenance admits unsigned local commands.

@@ -110,3 +110,6 @@ type Loan struct {
 	Contactless bool          `json:"contactless"`
 	Duration    time.Duration `json:"duration"`
 }
+
+// DarkLED starts the warning that an LED cannot be switched.
+const DarkLED = "an LED is dark: "

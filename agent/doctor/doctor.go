@@ -87,6 +87,7 @@ func Examine(ctx context.Context, options Options, report func(Finding)) {
 		e.checkBrokers(ctx)
 		e.checkOCSP(ctx)
 		e.checkReaders(ctx)
+		e.checkLEDs()
 		e.checkAgentIsCurrent()
 	}
 	e.checkDisk()

@@ -165,6 +165,8 @@ func TestFaultsAreNamed(t *testing.T) {
 			p.sys("bus/usb/drivers/pn533_usb/bind", "", "bus/usb/drivers/pn533_usb/1-1.2:1.0/driver", "")
 		},
 
+		`fail LEDs: an LED is dark: busy: .* => `: func(p *patient) { p.configure("trust", "leds.busy = 'none'\ntrust") },
+
 		`fail power: under-voltage`: func(p *patient) { p.sys(throttled, "50005") },
 		`fail power: under-voltage: readers`: func(p *patient) {
 			p.sys("class/hwmon/hwmon1/name", "rpi_volt", "class/hwmon/hwmon1/in0_lcrit_alarm", "1")

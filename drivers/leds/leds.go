@@ -3,6 +3,8 @@ package leds
 
 import (
 	"cmp"
+	"fmt"
+	"strings"
 
 	"periph.io/x/conn/v3/gpio"
 
@@ -12,29 +14,51 @@ import (
 // LEDs holds a pin for each, which is high while it shines. Any may be nil.
 type LEDs struct{ Ready, Busy, Fault gpio.PinOut }
 
-// Find looks pins up by names such as "GPIO17", any of which may be empty.
-// With an error it still returns those that it found.
+// Find looks pins up by names such as "GPIO17", any of which may be empty. It switches none.
+// An error says which cannot be had now. They are returned all the same, and [LEDs.Show] tries them again.
 func Find(ready, busy, fault string) (LEDs, error) {
-	var failure error
-	find := func(name string) gpio.PinOut {
+	var dark darkLEDs
+	find := func(led, name string) gpio.PinOut {
 		if name == "" {
 			return nil
 		}
-		pin, err := pins.ByName(name)
-		failure = cmp.Or(failure, err)
+		pin := pins.New(name)
+		dark.note(led, pin.Check())
 		return pin
 	}
-	found := LEDs{find(ready), find(busy), find(fault)}
-	return found, failure
+	found := LEDs{find("ready", ready), find("busy", busy), find("fault", fault)}
+	return found, dark.err()
 }
 
-// Show switches each one on or off.
+// Show switches each one on or off. An error names those that stay dark, and the cause for the first.
 func (l LEDs) Show(ready, busy, fault bool) error {
-	set := func(pin gpio.PinOut, on bool) error {
-		if pin == nil {
-			return nil
+	var dark darkLEDs
+	set := func(led string, pin gpio.PinOut, on bool) {
+		if pin != nil {
+			dark.note(led, pin.Out(gpio.Level(on)))
 		}
-		return pin.Out(gpio.Level(on))
 	}
-	return cmp.Or(set(l.Ready, ready), set(l.Busy, busy), set(l.Fault, fault))
+	set("ready", l.Ready, ready)
+	set("busy", l.Busy, busy)
+	set("fault", l.Fault, fault)
+	return dark.err()
+}
+
+type darkLEDs struct {
+	names []string
+	cause error
+}
+
+func (d *darkLEDs) note(led string, err error) {
+	if err != nil {
+		d.names = append(d.names, led)
+		d.cause = cmp.Or(d.cause, err)
+	}
+}
+
+func (d *darkLEDs) err() error {
+	if d.cause == nil {
+		return nil
+	}
+	return fmt.Errorf("%s: %w", strings.Join(d.names, ", "), d.cause)
 }

@@ -2,7 +2,6 @@ package pn532
 
 import (
 	"errors"
-	"fmt"
 	"io"
 	"time"
 
@@ -27,43 +26,26 @@ var errFrameLost = errors.New("reading a frame failed")
 const wakeTime = 10 * time.Millisecond
 
 var buses = map[Bus]struct {
-	open func(host Host, port string, irq gpio.PinIn) (bus, error)
+	open func(host Host, port string, w wires) (bus, error)
 	// wiring is what to check when the port opens and the chip does not answer.
 	wiring string
 }{
-	SPI:  {openSPI, "its power, that its switches select SPI (off, on), and the wires SCK, MISO, MOSI and SS"},
+	SPI:  {openSPI, "its power, that its switches select SPI (off, on), and the wires SCK, MISO, MOSI and SS (cs_pin, if that is not CE0 or CE1)"},
 	I2C:  {openI2C, "its power, that its switches select I2C (on, off), and the wires SDA and SCL"},
 	UART: {openUART, "its power, that its switches select HSU (off, off), that TX goes to RX, and that no console uses the port"},
 }
 
 func openBus(config Config) (bus, error) {
-	var irq gpio.PinIn
-	if config.IRQPin != "" && config.Bus != UART {
-		pin, err := config.Host.Pin(config.IRQPin)
-		if err == nil {
-			irq, err = pin, pin.In(gpio.PullUp, gpio.FallingEdge)
-		}
-		if err != nil {
-			return nil, fmt.Errorf("irq_pin: %w", err)
-		}
+	claimed, err := claimWires(config)
+	if err != nil {
+		return nil, err
 	}
-	if config.ResetPin != "" {
-		if err := pulseReset(config.Host, config.ResetPin); err != nil {
-			return nil, fmt.Errorf("reset_pin: %w", err)
-		}
+	opened, err := buses[config.Bus].open(config.Host, config.Port, claimed)
+	if err != nil {
+		claimed.release()
+		return nil, err
 	}
-	return buses[config.Bus].open(config.Host, config.Port, irq)
-}
-
-func pulseReset(host Host, name string) error {
-	pin, err := host.Pin(name)
-	for _, level := range []gpio.Level{gpio.Low, gpio.High} {
-		if err == nil {
-			err = pin.Out(level)
-			time.Sleep(2 * wakeTime)
-		}
-	}
-	return err
+	return wiredBus{opened, claimed}, nil
 }
 
 // awaitReady asks for the chip's status until a frame waits or the time is up.

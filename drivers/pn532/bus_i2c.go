@@ -19,12 +19,12 @@ type i2cBus struct {
 	irq gpio.PinIn
 }
 
-func openI2C(host Host, name string, irq gpio.PinIn) (bus, error) {
+func openI2C(host Host, name string, w wires) (bus, error) {
 	port, err := host.OpenI2C(name)
 	if err != nil {
 		return nil, err
 	}
-	return &i2cBus{port, irq}, nil
+	return &i2cBus{port, w.irq}, nil
 }
 
 // wake addresses the chip, which may fail while it sleeps.

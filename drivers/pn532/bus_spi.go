@@ -1,8 +1,10 @@
 package pn532
 
 import (
+	"cmp"
 	"fmt"
 	"math/bits"
+	"sync"
 	"time"
 
 	"periph.io/x/conn/v3/gpio"
@@ -21,10 +23,23 @@ const (
 type spiBus struct {
 	spi.PortCloser
 	conn spi.Conn
-	irq  gpio.PinIn
+	wires
+	shared *sync.Mutex
 }
 
-func openSPI(host Host, name string, irq gpio.PinIn) (bus, error) {
+// spiLocks has one for each SPI controller. The kernel keeps transfers apart, but
+// does not know that a chip with a cs_pin listens for longer than its own.
+var spiLocks sync.Map
+
+func lockOfSPI(port string) *sync.Mutex {
+	if !spiName.MatchString(port) {
+		return new(sync.Mutex)
+	}
+	lock, _ := spiLocks.LoadOrStore(numbersIn(spiName, port)[0], new(sync.Mutex))
+	return lock.(*sync.Mutex) //nolint:forcetypeassert // it holds nothing else
+}
+
+func openSPI(host Host, name string, w wires) (bus, error) {
 	port, err := host.OpenSPI(name)
 	if err != nil {
 		return nil, err
@@ -34,7 +49,7 @@ func openSPI(host Host, name string, irq gpio.PinIn) (bus, error) {
 		port.Close()
 		return nil, err
 	}
-	return &spiBus{port, conn, irq}, nil
+	return &spiBus{port, conn, w, lockOfSPI(name)}, nil
 }
 
 // transfer reverses each byte, since the chip wants the lowest bit first and a Pi cannot send that.
@@ -42,9 +57,29 @@ func (b *spiBus) transfer(operation byte, data []byte) ([]byte, error) {
 	out := append([]byte{operation}, data...)
 	in := make([]byte, len(out))
 	reverseBits(out)
-	err := b.conn.Tx(out, in)
+	err := b.whileSelected(out, in)
 	reverseBits(in)
 	return in[1:], err
+}
+
+func (b *spiBus) whileSelected(out, in []byte) error {
+	b.shared.Lock()
+	defer b.shared.Unlock()
+	if err := b.setChipSelect(gpio.Low); err != nil {
+		return err
+	}
+	err := b.conn.Tx(out, in)
+	return cmp.Or(b.setChipSelect(gpio.High), err)
+}
+
+func (b *spiBus) setChipSelect(level gpio.Level) error {
+	if b.chipSelect == nil {
+		return nil
+	}
+	if err := b.chipSelect.Out(level); err != nil {
+		return fmt.Errorf("cs_pin: %w", err)
+	}
+	return nil
 }
 
 func reverseBits(data []byte) {

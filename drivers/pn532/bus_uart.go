@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"go.bug.st/serial"
-	"periph.io/x/conn/v3/gpio"
 )
 
 // frameGap is a pause that no frame has inside, even through a USB adapter.
@@ -21,7 +20,7 @@ type uartBus struct {
 	unread []byte
 }
 
-func openUART(host Host, name string, _ gpio.PinIn) (bus, error) {
+func openUART(host Host, name string, _ wires) (bus, error) {
 	port, err := host.OpenUART(name, &serial.Mode{BaudRate: 115200, DataBits: 8})
 	if err != nil {
 		return nil, err

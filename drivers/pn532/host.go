@@ -1,6 +1,7 @@
 package pn532
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -8,7 +9,6 @@ import (
 	"path/filepath"
 	"regexp"
 	"strconv"
-	"strings"
 
 	"apdugate/drivers/internal/pins"
 
@@ -20,6 +20,7 @@ import (
 )
 
 // Host opens ports and pins. A simulated chip is one.
+// A pin that is an [io.Closer] is closed with the port.
 type Host interface {
 	OpenSPI(name string) (spi.PortCloser, error)
 	OpenI2C(name string) (i2c.BusCloser, error)
@@ -29,7 +30,7 @@ type Host interface {
 
 // machine opens device files at each attempt, where periph's registries would
 // know only those that were there at the start.
-type machine struct{}
+type machine struct{ consoles consoles }
 
 var (
 	spiName = regexp.MustCompile(`(?i)^(?:SPI|/dev/spidev)(\d{1,3})\.(\d{1,2})$`)
@@ -44,12 +45,8 @@ func newMachine(config Config) (Host, error) {
 		return nil, fmt.Errorf(`%q is not an I2C port such as "I2C1"`, config.Port)
 	case config.Bus == UART && (spiName.MatchString(filepath.Base(config.Port)) || i2cName.MatchString(filepath.Base(config.Port))):
 		return nil, fmt.Errorf(`%q is not a serial port such as "/dev/ttyAMA0"`, filepath.Base(config.Port))
-	case config.ResetPin != "" && strings.EqualFold(config.ResetPin, config.IRQPin):
-		return nil, errors.New("reset_pin and irq_pin are the same pin")
-	case config.ResetPin != "" || config.IRQPin != "":
-		pins.Scan()
 	}
-	return machine{}, nil
+	return machine{consoles{os.DirFS("/")}}, nil
 }
 
 func numbersIn(pattern *regexp.Regexp, name string) (numbers [2]int) {
@@ -94,12 +91,41 @@ func (machine) OpenI2C(name string) (i2c.BusCloser, error) {
 	return sysfs.NewI2C(n[0])
 }
 
-func (machine) OpenUART(name string, mode *serial.Mode) (serial.Port, error) {
+// OpenUART leaves a login console alone, which would take our frames for typing.
+func (m machine) OpenUART(name string, mode *serial.Mode) (serial.Port, error) {
+	if err := m.consoles.login(terminalName(name)); err != nil {
+		return nil, err
+	}
 	port, err := openSerial(name, mode)
+	if err != nil {
+		return nil, m.explainUART(err, name)
+	}
+	return port, nil
+}
+
+func (m machine) explainUART(err error, port string) error {
 	if refusal, ok := errors.AsType[*serial.PortError](err); ok && refusal.Code() == serial.PermissionDenied {
 		err = fs.ErrPermission
 	}
-	return port, explainOpen(err, name, "plug the adapter in, or switch the UART on in config.txt and reboot", "dialout")
+	terminal := terminalName(port)
+	if errors.Is(err, fs.ErrPermission) && m.consoles.isGivenToLogin(terminal) {
+		return consoleError("a login console", terminal)
+	}
+	const ifMissing = "plug the adapter in, or switch the UART on in config.txt and reboot"
+	if errors.Is(err, fs.ErrNotExist) {
+		return explainOpen(err, port, ifMissing, "dialout")
+	}
+	return cmp.Or(m.consoles.on(terminal), explainOpen(err, port, ifMissing, "dialout"))
 }
 
-func (machine) Pin(name string) (gpio.PinIO, error) { return pins.ByName(name) }
+// explainSilence adds what to check when the port opens and the chip does not answer.
+func (c Config) explainSilence(err error) error {
+	if m, isMachine := c.Host.(machine); isMachine && c.Bus == UART {
+		if console := m.consoles.on(terminalName(c.Port)); console != nil {
+			return console
+		}
+	}
+	return fmt.Errorf("%w; check %s", err, buses[c.Bus].wiring)
+}
+
+func (machine) Pin(name string) (gpio.PinIO, error) { return pins.New(name), nil }

@@ -46,6 +46,8 @@ type Config struct {
 	ResetPin, IRQPin string
 	// Host defaults to this machine.
 	Host Host
+	// CSPin is for a board on SPI whose SS is wired to a GPIO, and not to the port's own chip select.
+	CSPin string
 }
 
 func (c Config) describe(err error) error {
@@ -80,6 +82,9 @@ func New(config Config) (*Driver, error) {
 	}
 	if _, known := buses[config.Bus]; !known {
 		return nil, fmt.Errorf("reader %q: the bus %q is not spi, i2c or uart", config.Name, config.Bus)
+	}
+	if err := config.checkPins(); err != nil {
+		return nil, fmt.Errorf("reader %q: %w", config.Name, err)
 	}
 	return &Driver{config: config, turn: make(chan struct{}, 1), types: drivers.AnyContactless}, nil
 }

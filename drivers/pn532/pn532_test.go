@@ -26,7 +26,7 @@ func must[T any](value T, err error) T {
 
 var wirings = []pn532.Config{
 	{Name: "spi", Bus: pn532.SPI}, {Name: "i2c", Bus: pn532.I2C}, {Name: "uart", Bus: pn532.UART},
-	{Name: "spi with pins", Bus: pn532.SPI, ResetPin: pn532sim.ResetPin, IRQPin: pn532sim.IRQPin},
+	{Name: "spi with pins", Bus: pn532.SPI, ResetPin: pn532sim.ResetPin, IRQPin: pn532sim.IRQPin, CSPin: pn532sim.CSPin},
 	{Name: "i2c with irq", Bus: pn532.I2C, IRQPin: pn532sim.IRQPin},
 }
 
@@ -38,6 +38,9 @@ type reader struct {
 
 func newReader(config pn532.Config) reader {
 	chip := pn532sim.New()
+	if config.CSPin != "" {
+		chip.SelectByPin()
+	}
 	config.Host, config.Port = chip, "port0"
 	return reader{chip, config}
 }
@@ -294,6 +297,8 @@ func TestPortErrorsSayWhatToDo(t *testing.T) {
 		{pn532.Config{Bus: pn532.I2C, Port: "i2c999"}, "/dev/i2c-999 does not exist; put dtparam=i2c_arm=on"},
 		{pn532.Config{Bus: pn532.UART, Port: t.TempDir() + "/tty"}, "/tty does not exist; plug"},
 		{pn532.Config{Bus: pn532.SPI, Port: "I2C1"}, "is not an SPI port"},
+		{pn532.Config{Bus: pn532.I2C, Port: "I2C1", CSPin: "GPIO4"}, "cs_pin is only for"},
+		{pn532.Config{Bus: pn532.SPI, Port: "SPI0.0", CSPin: "GPIO4", IRQPin: "bcm 4"}, "the same pin"},
 		{pn532.Config{Bus: "usb"}, "is not spi, i2c or uart"},
 		{pn532.Config{Bus: pn532.SPI, Host: pn532sim.New(), ResetPin: "GPIO99"}, `reset_pin: there is no pin "GPIO99"`},
 	} {

@@ -58,7 +58,7 @@ func openRadio(ctx context.Context, config Config) (*radio, error) {
 	r := &radio{chip: chip{bus: bus}}
 	if err := r.setUp(ctx); err != nil {
 		bus.Close()
-		return nil, config.describe(fmt.Errorf("%w; check %s", err, buses[config.Bus].wiring))
+		return nil, config.describe(config.explainSilence(err))
 	}
 	return r, nil
 }

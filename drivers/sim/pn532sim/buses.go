@@ -15,10 +15,12 @@ import (
 	"periph.io/x/conn/v3/spi"
 )
 
-// The names of the chip's two pins, for [Chip.Pin].
+// The names of the chip's pins, for [Chip.Pin].
 const (
 	ResetPin = "RSTPD_N"
 	IRQPin   = "P70_IRQ"
+	// CSPin selects the chip on SPI, after [Chip.SelectByPin].
+	CSPin = "NSS"
 )
 
 var errBus = errors.New("input/output error")
@@ -76,6 +78,9 @@ func (p *spiPort) Tx(w, r []byte) (err error) {
 	c.transfers++
 	in, out := mirror(w), make([]byte, len(r))
 	switch {
+	case c.selectedByPin && !c.selectIsLow:
+		out = bytes.Repeat([]byte{0xFF}, len(r))
+	case c.selectedByPin && c.selectIsUsed: // without a new falling edge, no operation starts
 	case c.power == asleep || c.power == dead || p.mode != spi.Mode0 || p.clock > 5*physic.MegaHertz:
 		if c.power == asleep && p.clock.Period()*time.Duration(8*len(w)) >= 2*time.Millisecond {
 			c.power = lowBattery
@@ -91,6 +96,7 @@ func (p *spiPort) Tx(w, r []byte) (err error) {
 		}
 		err = c.readPacket(out[1:])
 	}
+	c.selectIsUsed = true
 	copy(r, mirror(out))
 	return err
 }
@@ -136,13 +142,15 @@ func (b i2cBus) Tx(address uint16, w, r []byte) error {
 	return c.readPacket(r[1:])
 }
 
-// Pin returns [ResetPin] or [IRQPin].
+// Pin returns [ResetPin], [IRQPin] or [CSPin].
 func (c *Chip) Pin(name string) (gpio.PinIO, error) {
 	switch name {
 	case ResetPin:
 		return resetPin{gpio.INVALID, c}, nil
 	case IRQPin:
 		return irqPin{gpio.INVALID, c}, nil
+	case CSPin:
+		return selectPin{gpio.INVALID, c}, nil
 	}
 	return nil, fmt.Errorf("there is no pin %q", name)
 }
@@ -162,6 +170,28 @@ func (p resetPin) Out(level gpio.Level) error {
 	if level == gpio.Low {
 		c.power = dead
 	}
+	return nil
+}
+
+// SelectByPin wires the chip's NSS to [CSPin] in place of the SPI port's own
+// chip select, as Waveshare's HAT does with GPIO4.
+func (c *Chip) SelectByPin() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.selectedByPin = true
+}
+
+type selectPin struct {
+	gpio.PinIO
+	chip *Chip
+}
+
+func (p selectPin) Out(level gpio.Level) error {
+	c := p.chip
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.selectIsLow = level == gpio.Low
+	c.selectIsUsed = c.selectIsUsed && c.selectIsLow
 	return nil
 }
 

@@ -35,6 +35,8 @@ type Chip struct {
 	mu        sync.Mutex
 	power     power
 	unplugged bool
+	// selectIsUsed is set once a transfer has followed the fall of [CSPin].
+	selectedByPin, selectIsLow, selectIsUsed bool
 	settings
 	field
 

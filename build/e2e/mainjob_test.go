@@ -10,10 +10,8 @@ import (
 	"testing"
 
 	"apdugate/agent/api"
-	"apdugate/build/internal/shared"
 	"apdugate/drivers/sim"
 	"apdugate/scenario"
-	"apdugate/scenario/certs"
 )
 
 // opensslPKI makes a CA and signers with openssl alone, and keeps the index that "openssl ocsp" reads.
@@ -47,11 +45,13 @@ func (s *site) startOpensslResponder(port int, ca, responder, flags string) *pro
 	return p
 }
 
-func TestMainJob(t *testing.T) { mainJob(t, newSite(t)) }
+func TestMainJob(t *testing.T) {
+	forEachEGK(t, func(t *testing.T, egk sampleEGK) { mainJob(t, newSite(t), egk) })
+}
 
 // mainJob uses none of our code to sign, to answer OCSP or to publish.
-func mainJob(t *testing.T, s *site) {
-	card := sim.Record(must(sim.LoadEGK(shared.Read(t, "card/egk-g21-tu-files.json"))))
+func mainJob(t *testing.T, s *site, egk sampleEGK) {
+	card := sim.Record(egk.card())
 	s.run(opensslPKI + "ca root P-256 root; signer producer P-256 root 8881; signer dismissed P-256 root 8881; revoke dismissed root")
 	s.startOpensslResponder(8881, "root", "root", "")
 	s.startBroker()
@@ -70,8 +70,8 @@ func mainJob(t *testing.T, s *site) {
 	session := "--session " + send("producer", "", "", 0).SessionID
 
 	results := must(send("producer", "00A4040C07D2760001448000\nexpect 9000 6281\n00B0820000\n00B09D0000", session+" --counter 1", 0).Results())
-	if len(results) != 3 || fmt.Sprintf("%X", results[1]) != "5A0A802768831100001527159000" ||
-		len(results[2].Data()) != 134 || !bytes.HasPrefix(results[2], []byte{0xE0, 0x11}) {
+	if len(results) != 3 || fmt.Sprintf("%X", results[1]) != fmt.Sprintf("%X9000", egk.gdo()) ||
+		len(results[2].Data()) != egk.atrFileSize || !bytes.HasPrefix(results[2], []byte{0xE0, 0x11}) {
 		t.Errorf("EF.GDO and EF.ATR came back as %X", results)
 	}
 	s.publishFile(replies, "signed.cms", 4286)
@@ -80,8 +80,7 @@ func mainJob(t *testing.T, s *site) {
 	// The folder stays selected from one scenario to the next.
 	send("producer", "00A4040C0AA000000167455349474E", session+" --counter 2", 0)
 	results = must(send("producer", "00B08400000000", session+" --counter 3 --time-span 0", 0).Results())
-	want := must(certs.ReadFiles(shared.Path(t, "certs/ee-egk-aut-brainpool.pem")))[0].Raw
-	if len(want) != 810 || !bytes.Equal(results[0].Data(), want) {
+	if len(egk.certificate) < 3*256 || !bytes.Equal(results[0].Data(), egk.certificate) {
 		t.Errorf("the certificate came back as %X", results)
 	}
 	if got := fmt.Sprintf("%X", card.Take()); !strings.HasSuffix(got, " 00A4040C07D2760001448000 00B0820000 00B09D0000 00A4040C0AA000000167455349474E 00B08400000000 ]") {
@@ -93,23 +92,29 @@ func mainJob(t *testing.T, s *site) {
 	send("producer", "", "", 4287)
 	events.await("event/CARD/SecureSendAPDU/TIMEOUT", `"Value":false`)
 
-	if status := gateway.stop(syscall.SIGTERM); status != 0 || strings.Contains(gateway.log(), "80276883") {
+	status := gateway.stop(syscall.SIGTERM)
+	if status != 0 || strings.Contains(gateway.log(), fmt.Sprintf("%X", egk.serial[:4])) {
 		t.Errorf("the gateway exited with %d, or logged card data", status)
 	}
 }
 
-func TestSendToOurOwnSimulatedCard(t *testing.T) {
+func TestSendToOurOwnSimulatedCard(t *testing.T) { forEachEGK(t, sendToOurOwnSimulatedCard) }
+
+func sendToOurOwnSimulatedCard(t *testing.T, egk sampleEGK) {
 	s := newSite(t)
 	s.startBroker()
 	s.startResponder()
 	startPCSCD(t)
-	s.launch("apdugatectl sim --t0 --image " + shared.Path(t, "card/egk-g21-tu-files.json")).await("the card is in")
+	s.write("card.json", string(egk.image))
+	s.launch("apdugatectl sim --t0 --image card.json").await("the card is in")
 	gateway := s.startGateway("[trust]", "[trust]\nocsp_max_age = '1s'")
 	s.write("a.apdu", "00 A4 04 0C 0A A0 00 00 01 67 45 53 49 47 4E\r\n")
 	s.write("b.apdu", "00 B0 84 00 00 00 00\n")
+	certificateStart := fmt.Sprintf("< % X", egk.certificate[:4])
 	for _, profile := range []string{"", " --jwt"} {
 		output := s.run("apdugatectl send a.apdu b.apdu" + sendFlags + profile)
-		if !strings.Contains(output, "# SELECT DF.ESIGN") || !strings.Contains(output, "< 30 82 03 26") || strings.Count(output, "< 9000 success") != 2 {
+		if !strings.Contains(output, "# SELECT DF.ESIGN") || !strings.Contains(output, certificateStart) ||
+			strings.Count(output, "< 9000 success") != 2 {
 			t.Errorf("send printed:\n%s", output)
 		}
 	}

@@ -12,7 +12,7 @@ import (
 func TestMainJobOnARM(t *testing.T) {
 	folder := release(t, "1.0.0", "arm64 armhf")
 	for architecture, qemu := range map[string]string{"arm64": "qemu-aarch64", "armhf": "qemu-arm"} {
-		t.Run(architecture, func(t *testing.T) {
+		onARM := func(t *testing.T, egk sampleEGK) {
 			s := newSite(t)
 			s.run(fmt.Sprintf("dpkg-deb --extract %q/apdugate_1.0.0_%s.deb .", folder, architecture))
 			s.program = fmt.Sprintf("%s -L %s usr/bin/apdugate", qemu, outside(t, "build/root bookworm "+architecture))
@@ -20,12 +20,13 @@ func TestMainJobOnARM(t *testing.T) {
 			if output, _ := try(t, s.dir, s.program+" doctor --config gateway.toml"); !strings.Contains(output, "pcscd is not running (0x8010001D)") {
 				t.Errorf("a return code with its top bit set came out as:\n%s", output)
 			}
-			mainJob(t, s)
+			mainJob(t, s, egk)
 			// Debian's own libraries need ARMv7, so qemu cannot show this.
 			if info := must(buildinfo.ReadFile(s.path("usr/bin/apdugate"))).String(); architecture == "armhf" && !strings.Contains(info, "GOARM=6") {
 				t.Errorf("it is not for ARMv6:\n%s", info)
 			}
-		})
+		}
+		t.Run(architecture, func(t *testing.T) { forEachEGK(t, onARM) })
 	}
 }
 

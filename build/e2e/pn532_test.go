@@ -10,14 +10,11 @@ import (
 	"testing"
 
 	"apdugate/agent/client"
-	"apdugate/build/internal/shared"
 	"apdugate/drivers"
 	"apdugate/drivers/drivertest"
 	"apdugate/drivers/pn532"
-	"apdugate/drivers/sim"
 	"apdugate/drivers/sim/pn532sim"
 	"apdugate/scenario"
-	"apdugate/scenario/certs"
 )
 
 func serveTerminal(t *testing.T) (*pn532sim.Chip, string) {
@@ -50,27 +47,34 @@ func TestLibnfcFindsCardsThroughTheSimulator(t *testing.T) {
 	}
 }
 
-func readCertificate(t *testing.T, s *site) {
+func readCertificate(t *testing.T, s *site, egk sampleEGK) {
 	t.Helper()
 	session := must(s.dial().Open(t.Context(), gw01, s.signer(), client.SessionOptions{CAN: "123123"}))
 	results := must(session.Finish(t.Context(), must(scenario.ParseScript("", []byte("00A4040C0AA000000167455349474E\n00B08400000000")))))
-	if want := must(certs.ReadFiles(shared.Path(t, "certs/ee-egk-aut-brainpool.pem")))[0].Raw; !bytes.Equal(results[1].Data(), want) {
+	if !bytes.Equal(results[1].Data(), egk.certificate) {
 		t.Errorf("the certificate came back as %X", results[1])
 	}
 }
 
-func TestContactlessEGKOnAPN532(t *testing.T) {
+func TestContactlessEGKOnAPN532(t *testing.T) { forEachEGK(t, contactlessEGKOnAPN532) }
+
+func contactlessEGKOnAPN532(t *testing.T, egk sampleEGK) {
 	s := newSite(t)
 	s.startBroker()
 	s.startResponder()
-	simulate := "apdugatectl sim pn532 --link tty --fault corrupt-reply --every 3 --image " + shared.Path(t, "card/egk-g21-tu-files.json")
+	s.write("card.json", string(egk.image))
+	const simulate = "apdugatectl sim pn532 --link tty --fault corrupt-reply --every 3 --image card.json"
 	chip := s.launch(simulate)
 	chip.await("a PN532")
 	gateway := s.startGateway("[trust]", fmt.Sprintf("[[reader]]\ndriver = 'pn532'\nname = 'front'\nbus = 'uart'\nport = %q\n[trust]", s.path("tty")))
-	readCertificate(t, s)
+	readCertificate(t, s, egk)
 
 	s.write("gdo.apdu", "00 B0 82 00 00")
-	for flags, want := range map[string]string{"": "(9003)", " --can 123124": "not this card's", " --can 123123 --jwt": "< 5A 0A 80 27 68"} {
+	for flags, want := range map[string]string{
+		"":                    "(9003)",
+		" --can 123124":       "not this card's",
+		" --can 123123 --jwt": fmt.Sprintf("< % X", egk.gdo()),
+	} {
 		if output, _ := try(t, s.dir, "apdugatectl send gdo.apdu"+sendFlags+flags); !strings.Contains(output, want) {
 			t.Errorf("with %q send printed:\n%s", flags, output)
 		}
@@ -80,11 +84,14 @@ func TestContactlessEGKOnAPN532(t *testing.T) {
 	gateway.await("UART port", "does not exist")
 	s.launch(simulate)
 	gateway.await("CARD/INSERTED")
-	if readCertificate(t, s); strings.Contains(gateway.log(), "123123") {
+	readCertificate(t, s, egk)
+	if strings.Contains(gateway.log(), "123123") {
 		t.Error("the CAN is in the log")
 	}
 }
 
 func TestContactlessEGKOnAUSBReader(t *testing.T) {
-	readCertificate(t, install(t, must(sim.LoadEGK(shared.Read(t, "card/egk-g21-tu-files.json"))).Contactless("123123")).site)
+	forEachEGK(t, func(t *testing.T, egk sampleEGK) {
+		readCertificate(t, install(t, egk.card().Contactless("123123")).site, egk)
+	})
 }

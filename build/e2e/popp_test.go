@@ -13,11 +13,10 @@ import (
 	"apdugate/build/internal/shared"
 	"apdugate/drivers/sim"
 	"apdugate/scenario"
-	"apdugate/scenario/text"
 )
 
-// replayingEGK has the public test card's files, and gives a real card's recorded
-// answers to the cryptographic commands, in their recorded order. A reset starts
+// replayingEGK has a sample card's files, and gives that card's recorded answers
+// to the cryptographic commands, in their recorded order. A reset starts
 // the recording again, so the sequence works only if the card's state lasts.
 type replayingEGK struct {
 	sim.Card
@@ -39,11 +38,12 @@ func (c *replayingEGK) Process(ctx context.Context, command []byte) []byte {
 }
 
 // TestPoPPContactSequence plays a PoPP service's four scenarios for a contact card.
-func TestPoPPContactSequence(t *testing.T) {
-	// The trace has one SELECT that the sequence lacks.
-	recorded := slices.Delete(shared.ReadTrace(t, "trusted-channel-trace.jsonl").Exchanges, 1, 2)
-	in := install(t, &replayingEGK{Card: must(sim.LoadEGK(shared.Read(t, "card/egk-g21-tu-files.json"))), recorded: recorded})
-	command := func(digits string) scenario.Command { return must(text.Hex(digits)) }
+func TestPoPPContactSequence(t *testing.T) { forEachEGK(t, poppContactSequence) }
+
+func poppContactSequence(t *testing.T, egk sampleEGK) {
+	recorded := egk.authentication
+	in := install(t, &replayingEGK{Card: egk.card(), recorded: recorded})
+	command := func(digits string) scenario.Command { return unhex(digits) }
 	strict, reading := scenario.Expect{0x9000}, scenario.Expect{0x9000, 0x6281}
 	authenticate := scenario.Scenario7816{strict}
 	for _, exchange := range recorded[1:9] { // choose the key, import three certificates, first step
@@ -75,7 +75,8 @@ func TestPoPPContactSequence(t *testing.T) {
 	for _, response := range all {
 		sizes = append(sizes, len(response.Data()))
 	}
-	if want := []int{0, 45, 220, 222, len(recorded[0].Response) - 2, 0, 0, 0, 0, 0, 0, 0, 69, 0, 0, 810}; !slices.Equal(sizes, want) || !bytes.Equal(all[12], recorded[8].Response) {
+	want := []int{0, 45, 220, 222, len(recorded[0].Response) - 2, 0, 0, 0, 0, 0, 0, 0, 69, 0, 0, len(egk.certificate)}
+	if !slices.Equal(sizes, want) || !bytes.Equal(all[12], recorded[8].Response) {
 		t.Errorf("the responses have %v bytes, want %v", sizes, want)
 	}
 	if must(in.dial().Cards(t.Context(), gw01))[0].Locked {

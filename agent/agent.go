@@ -226,19 +226,20 @@ func (a *Agent) Run(ctx context.Context) {
 	serving, stopServing := context.WithCancel(context.WithoutCancel(ctx))
 	var workers sync.WaitGroup
 	a.watchReaders(serving, &workers)
+	// Whoever hears that the gateway is up may turn to these at once.
+	if a.options.Reload != nil {
+		a.listenLocally(serving, &workers)
+	}
+	if a.meters != nil {
+		a.serveMetrics(serving, a.settings.Load().config.Metrics.Listen, &workers)
+	}
 	a.emit(api.BootupComplete, api.Parameters{Version: a.options.Version})
 	workers.Go(func() { a.maintainLink(serving) })
 	if a.updates != nil {
 		workers.Go(func() { a.updates.Run(ctx) })
 	}
-	if a.options.Reload != nil {
-		a.listenLocally(serving, &workers)
-	}
 	if a.options.Lights != nil {
 		workers.Go(func() { a.runLights(serving) })
-	}
-	if a.meters != nil {
-		a.serveMetrics(serving, a.settings.Load().config.Metrics.Listen, &workers)
 	}
 	if a.options.Ready != nil {
 		a.options.Ready()

@@ -80,14 +80,20 @@ func (v *visit) next(ctx context.Context) (control.Request, bool) {
 	if v.loan != nil {
 		why = "the time for which the reader was lent is over"
 	}
-	err := v.checkMaintenance()
-	for ; err == nil && ctx.Err() == nil; err = v.checkMaintenance() {
+	var err error
+	for {
+		// A reload may switch maintenance off. Taken after the check, this would miss one in between.
+		inForce := v.agent.settings.Load().inForce
+		err = v.checkMaintenance()
+		if err != nil || ctx.Err() != nil {
+			break
+		}
 		if !time.Now().Before(until) || v.loan != nil && time.Now().After(v.loan.until) {
 			err = scenario.Errorf(scenario.CodeTooLate, "%s", why)
 			break
 		}
 		waiting, stop := context.WithCancel(ctx)
-		unhook := context.AfterFunc(v.agent.settings.Load().inForce, stop) // a reload may switch maintenance off
+		unhook := context.AfterFunc(inForce, stop)
 		request, ok := v.caller.Next(waiting, time.Until(until))
 		unhook()
 		if stop(); ok {

@@ -20,6 +20,7 @@ import (
 	"time"
 
 	"apdugate/agent/api"
+	"apdugate/agent/internal/socket"
 	"apdugate/drivers/seacl"
 	"apdugate/scenario"
 )
@@ -120,13 +121,13 @@ type Conn struct {
 
 // Dial connects to the agent's socket.
 func Dial(ctx context.Context, path string) (*Conn, error) {
-	socket, err := new(net.Dialer).DialContext(ctx, "unix", path)
+	conn, err := socket.Dial(ctx, path)
 	if errors.Is(err, syscall.ENOENT) || errors.Is(err, syscall.ECONNREFUSED) {
 		return nil, fmt.Errorf("%w: nothing listens on %s", ErrNotRunning, path)
 	} else if err != nil {
 		return nil, err
 	}
-	c := &Conn{socket: socket, lines: bufio.NewScanner(socket)}
+	c := &Conn{socket: conn, lines: bufio.NewScanner(conn)}
 	c.lines.Buffer(nil, MaxLine)
 	return c, nil
 }

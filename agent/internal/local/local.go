@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"apdugate/agent/control"
+	"apdugate/agent/internal/socket"
 	"apdugate/scenario"
 )
 
@@ -37,7 +38,7 @@ func Listen(ctx context.Context, path string) (net.Listener, error) {
 	if info, err := os.Lstat(path); err == nil && info.Mode().Type() == fs.ModeSocket {
 		os.Remove(path)
 	}
-	listener, err := new(net.ListenConfig).Listen(ctx, "unix", path)
+	listener, err := socket.Listen(ctx, path)
 	if err != nil {
 		return nil, err
 	}

@@ -127,6 +127,28 @@ func TestCardsPointsAreChecked(t *testing.T) {
 	}
 }
 
+func TestChangedHandshakeIsNotBelieved(t *testing.T) {
+	const lastAnswer = 5 // the card's token; the first answer has no data
+	for answer := 2; answer <= lastAnswer; answer++ {
+		for part, place := range map[string]func(response []byte) int{
+			"tag":   func([]byte) int { return 2 },
+			"value": func(response []byte) int { return len(response) - 3 },
+		} {
+			a := newAir()
+			a.meddle = func(_, response []byte) []byte {
+				if len(a.sent) == answer {
+					response[place(response)] ^= 0x10
+				}
+				return response
+			}
+			_, err := pace.Establish(t.Context(), a, "012345", nil)
+			if !errors.Is(err, pace.ErrFailed) {
+				t.Errorf("with a changed %s in answer %d: got %v", part, answer, err)
+			}
+		}
+	}
+}
+
 func TestForgedAnswerEndsTheChannel(t *testing.T) {
 	readGDO := []byte{0, 0xB0, 0x82, 0, 0}
 	for name, forge := range map[string]func(earlier, response []byte) []byte{

@@ -97,6 +97,7 @@ type gateway struct {
 	device api.Device
 	agent  *agent.Agent
 	stop   func()
+	bootID string
 
 	ca          *devpki.Identity
 	signer      *sign.Signer
@@ -189,7 +190,9 @@ func (g *gateway) run(edits ...string) {
 		running.Wait()
 	}
 	g.t.Cleanup(g.stop)
-	g.event(api.BootupComplete)
+	for earlier := g.bootID; g.bootID == earlier; { // the last run's event may come once more
+		g.bootID = g.event(api.BootupComplete).BootID
+	}
 	g.card.Take()
 }
 

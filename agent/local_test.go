@@ -111,6 +111,7 @@ func TestLights(t *testing.T) {
 func TestMetrics(t *testing.T) {
 	g := start(t, "[cards]", "[metrics]\nenabled = true\nlisten = '127.0.0.1:0'\n[cards]")
 	g.open()
+	g.call("practice", signed(g.signer, content("other", 1)), 4286) // the card takes it once the opener is counted
 	g.call("stranger", api.Request{Op: api.GetCards}, 4021)
 	g.call("stranger", api.Request{Op: api.GetCards}, 4021)
 	g.call("practice", api.Request{Op: api.GetCards}, 0) // a call is counted after its reply

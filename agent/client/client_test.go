@@ -124,10 +124,15 @@ func scripted(t *testing.T, box *sandbox.Sandbox, replies ...api.Reply) (client.
 	}))
 	t.Cleanup(conn.Close)
 	go func() {
+		var answered []byte
 		for _, reply := range replies {
 			payload := <-requests
+			for bytes.Equal(payload, answered) { // on a slow machine, a copy may cross its reply
+				payload = <-requests
+			}
 			seen <- payload
 			if reply.Status != "" {
+				answered = payload
 				var request api.Request
 				check(json.Unmarshal(payload, &request))
 				reply.ID = request.ID

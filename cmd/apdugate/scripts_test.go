@@ -132,6 +132,7 @@ func typeInto(ts *testscript.TestScript, negated bool, args []string) {
 	defer cancel()
 	program := exec.CommandContext(ctx, "apdugate", args[1:]...)
 	program.Dir = ts.MkAbs(".")
+	program.Env = append(os.Environ(), "TERM=xterm", "NO_COLOR=") // whatever terminal the tests were started in
 	terminal, err := pty.StartWithSize(program, &pty.Winsize{Cols: 80, Rows: 24})
 	ts.Check(err)
 	defer terminal.Close()

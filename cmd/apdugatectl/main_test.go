@@ -38,6 +38,7 @@ func TestScripts(t *testing.T) {
 }
 
 func TestWhatDemoKeepPrintsCanBePasted(t *testing.T) {
+	t.Setenv("XDG_CONFIG_HOME", t.TempDir()) // not the user's own ctl.toml
 	demo := exec.CommandContext(t.Context(), "apdugatectl", "demo", "--keep")
 	temporary := filepath.Join(t.TempDir(), "it's $spaced")
 	demo.Env = append(os.Environ(), "TMPDIR="+temporary)

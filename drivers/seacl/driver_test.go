@@ -97,6 +97,7 @@ func TestClientsComeAndGoWithinBounds(t *testing.T) {
 		if events.send(seacl.EventsPrefix + "x"); !strings.Contains(events.next(), `"request":2`) {
 			t.Error("an events interface was kept")
 		}
+		synctest.Wait() // its place is free only after that farewell
 		for _, want := range []string{"lab: twin?", "lab: twin? #2"} {
 			wire{listener.dial()}.send(seacl.ContactlessPrefix + "twin\x1b") // and then it stalls
 			if got := b.Await(drivers.ReaderAttached).Reader; got != want {

@@ -52,7 +52,12 @@ func (c *t0Card) Process(ctx context.Context, tpdu []byte) []byte {
 	if asked.Ne == apdu.MaxShort {
 		asked.Ne = apdu.MaxExtended
 	}
-	if c.waiting = c.card.Process(ctx, asked.Bytes()); len(c.waiting) <= 2 {
+	c.waiting = c.card.Process(ctx, asked.Bytes())
+	if command.Ne == apdu.MaxShort && c.waiting.Status() == 0x6700 {
+		// P3 is 00 in case 1 too (ISO/IEC 7816-3 §12.2). A real card tells them apart by the instruction.
+		c.waiting = c.card.Process(ctx, tpdu[:4])
+	}
+	if len(c.waiting) <= 2 {
 		return c.announce(c.waiting)
 	}
 	return c.deliver(command)

@@ -27,8 +27,8 @@ type card struct {
 	present context.Context
 	lose    context.CancelFunc
 	inUse   atomic.Bool
-	// closing is held from a connection's end until its reset is done.
-	closing chan struct{}
+	// between is held for what we ask between two connections: a late reset, or a greeting.
+	between chan struct{}
 }
 
 func findCard(ctx context.Context, peer *Peer) *card {
@@ -37,7 +37,7 @@ func findCard(ctx context.Context, peer *Peer) *card {
 	if err != nil || hexErr != nil || len(atr) > maxATR {
 		return nil
 	}
-	c := &card{peer: peer, info: drivers.CardInfo{ATR: atr}, closing: make(chan struct{}, 1)}
+	c := &card{peer: peer, info: drivers.CardInfo{ATR: atr}, between: make(chan struct{}, 1)}
 	if strings.HasPrefix(peer.Name, ContactlessPrefix) {
 		c.info.Technology = drivers.AnyContactless
 	}
@@ -49,7 +49,21 @@ func findCard(ctx context.Context, peer *Peer) *card {
 func (c *card) await(ctx context.Context) {
 	defer c.lose()
 	for pause(c.present, greetEvery); c.present.Err() == nil; pause(c.present, greetEvery) {
-		_, _ = c.peer.Do(ctx, Echo, nil, stallLimit) // any answer will do, and silence ends the connection
+		c.greet(ctx)
+	}
+}
+
+// greet keeps out of a session, since a client may answer any request with the card's help.
+// GlobalPlatform's own sends the APDU 00000000 for Echo, and only asks PC/SC for Diagnose.
+func (c *card) greet(ctx context.Context) {
+	select {
+	case c.between <- struct{}{}:
+		defer func() { <-c.between }()
+	default:
+		return
+	}
+	if !c.inUse.Load() {
+		_, _ = c.peer.Do(ctx, Diagnose, nil, stallLimit) // any answer will do, and silence ends the connection
 	}
 }
 
@@ -89,8 +103,8 @@ func (c *card) Connect(ctx context.Context) (drivers.Conn, error) {
 		return nil, drivers.ErrBusy
 	}
 	select {
-	case c.closing <- struct{}{}:
-		<-c.closing
+	case c.between <- struct{}{}:
+		<-c.between
 	case <-ctx.Done():
 	}
 	atr, err := c.ask(ctx, ColdReset, nil)
@@ -138,9 +152,9 @@ func (c *conn) Close(ctx context.Context) error {
 		_, err := c.ask(ctx, ColdReset, nil)
 		return err
 	}
-	c.closing <- struct{}{}
+	c.between <- struct{}{}
 	go func() {
-		defer func() { <-c.closing }()
+		defer func() { <-c.between }()
 		_, _ = c.ask(c.present, ColdReset, nil)
 	}()
 	return nil

@@ -2,8 +2,10 @@ package seacl_test
 
 import (
 	"context"
+	"encoding/json"
 	"fmt"
 	"net"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -70,6 +72,8 @@ func (s *slot) serve(_ context.Context, request seacl.Request, data []byte) (str
 	case request == seacl.ColdReset:
 		card.Reset()
 		answer = card.ATR()
+	case request == seacl.Diagnose:
+		return "ready", nil
 	default:
 		answer = card.Process(present, data)
 	}
@@ -113,6 +117,43 @@ func TestClientsComeAndGoWithinBounds(t *testing.T) {
 		b.Await(drivers.ReaderDetached)
 		if why := b.Await(drivers.ReaderDetached).Err; why == nil {
 			t.Error("a stalled client was dropped without a reason")
+		}
+	})
+}
+
+// A client may turn any request into a command, as GlobalPlatform's does with Echo.
+func TestNothingOfOursReachesASession(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		driver, listener := newDriver(t)
+		client := wire{listener.dial()}
+		heard := make(chan seacl.Request, 1024)
+		go func() {
+			client.send(seacl.ContactPrefix + "slot")
+			var command seacl.Command
+			for json.Unmarshal([]byte(client.next()), &command) == nil && command.Request != seacl.Disconnect {
+				heard <- command.Request
+				client.send(string(must(json.Marshal(seacl.NewResponse("9000", nil)))))
+			}
+		}()
+		take := func() (requests []seacl.Request) {
+			synctest.Wait()
+			for len(heard) > 0 {
+				requests = append(requests, <-heard)
+			}
+			return requests
+		}
+		b := drivertest.Start(t, drivertest.Rig{Driver: driver})
+		conn := b.Connect(b.Await(drivers.CardInserted).Card)
+		take()
+		time.Sleep(10 * time.Minute)
+		b.Ping(conn)
+		if got := take(); !slices.Equal(got, []seacl.Request{seacl.Transmit}) {
+			t.Errorf("in the session the client was asked %v", got)
+		}
+		must(0, conn.Close(t.Context()))
+		time.Sleep(time.Minute)
+		if got := slices.Compact(take()); !slices.Equal(got, []seacl.Request{seacl.ColdReset, seacl.Diagnose}) {
+			t.Errorf("after it the client was asked %v", got)
 		}
 	})
 }

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"regexp"
+	"strings"
 	"time"
 
 	"apdugate/agent/api"
@@ -98,6 +100,9 @@ func (f *gatewayFlags) connect(ctx context.Context) (*client.Client, error) {
 	return c, nil
 }
 
+// aboutCAN tells a missing or wrong CAN from the other causes of 9003, which has only its message for that.
+var aboutCAN = regexp.MustCompile(`\bCAN\b|"can"`)
+
 // withHint adds what to do about the commonest errors of a call.
 func withHint(err error) error {
 	switch {
@@ -105,7 +110,9 @@ func withHint(err error) error {
 		return cli.Hint(err, "check the gateway's name, and that --client is the name the broker knows you by")
 	case errors.Is(err, scenario.CodeNotAdmitted):
 		return cli.Hint(err, "the gateway needs an [[access]] block for this client; --mandant and --workplace choose among several")
-	case errors.Is(err, scenario.CodePACE) && !errors.Is(err, client.ErrInDoubt):
+	case errors.Is(err, scenario.CodePACE) && strings.Contains(err.Error(), "extended length"):
+		return cli.Hint(err, "use the card's contacts, or a contactless reader with extended length")
+	case errors.Is(err, scenario.CodePACE) && aboutCAN.MatchString(err.Error()):
 		return cli.Hint(err, "--can takes the six digits at the top right of the card")
 	case errors.Is(err, scenario.CodeCardType):
 		return cli.Hint(err, `the gateway's cards.types has to list it, or be ["any"]`)

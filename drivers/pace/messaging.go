@@ -68,9 +68,13 @@ func (c *secureConn) Transmit(ctx context.Context, raw []byte) ([]byte, error) {
 		return nil, failed("the command cannot be protected: %w", err)
 	}
 	c.channel = nil
-	protected, err := c.Conn.Transmit(ctx, wrap(channel, command))
+	wrapped := wrap(channel, command)
+	protected, err := c.Conn.Transmit(ctx, wrapped)
 	if err != nil {
 		return nil, err
+	}
+	if len(protected) == 2 && apdu.Response(protected).Status() == wrongLength && apdu.IsExtended(wrapped) {
+		return nil, failed("the command was answered %v: %w: %w", wrongLength, ErrNoExtendedLength, drivers.ErrInDoubt)
 	}
 	response, err := unwrap(channel, protected)
 	if err != nil {

@@ -27,6 +27,11 @@ var ErrFailed = errors.New("PACE failed")
 // ErrWrongCAN wraps [ErrFailed].
 var ErrWrongCAN = fmt.Errorf("%w: the CAN is not this card's", ErrFailed)
 
+// ErrNoExtendedLength is wrapped beside [ErrFailed] when a command with extended length was refused for its length.
+var ErrNoExtendedLength = errors.New("the reader seems to lack extended length, which a contactless eGK needs")
+
+const wrongLength apdu.Status = 0x6700
+
 var canPattern = regexp.MustCompile(`^[0-9]{6}$`)
 
 // CheckCAN refuses what cannot be a card access number. The error does not quote it.
@@ -148,6 +153,11 @@ func (h handshake) authenticate(ctx context.Context, object []byte, want byte) (
 		return nil, err
 	case last && status.SW1() == 0x63:
 		return nil, ErrWrongCAN
+	case status == wrongLength:
+		return nil, failed("GENERAL AUTHENTICATE was answered %v: %w", status, ErrNoExtendedLength)
+	case status != apdu.OK && want == pacecrypto.TagNonce:
+		// The card has just agreed to PACE, and readers refuse in words of their own.
+		return nil, failed("the first command with extended length was answered %v; the reader may lack that", status)
 	case status != apdu.OK:
 		return nil, failed("the card answered %v to GENERAL AUTHENTICATE", status)
 	}

@@ -203,3 +203,29 @@ func FuzzObjects(f *testing.F) {
 		}
 	})
 }
+
+func TestReaderWithoutExtendedLengthIsNamed(t *testing.T) {
+	refuseWith := func(status apdu.Status) func(command, response []byte) []byte {
+		return func(command, response []byte) []byte {
+			if apdu.IsExtended(command) {
+				return apdu.NewResponse(nil, status)
+			}
+			return response
+		}
+	}
+	for _, status := range []apdu.Status{0x6700, 0x6A81, 0x6300} {
+		a := newAir()
+		a.meddle = refuseWith(status)
+		_, err := pace.Establish(t.Context(), a, "012345", nil)
+		if !errors.Is(err, pace.ErrFailed) || !strings.Contains(err.Error(), "extended length") {
+			t.Errorf("%v in the handshake: %v", status, err)
+		}
+	}
+
+	a := newAir()
+	conn := must(pace.Establish(t.Context(), a, "012345", nil))
+	a.meddle = refuseWith(0x6700)
+	if _, err := conn.Transmit(t.Context(), []byte{0x00, 0xB0, 0x82, 0x00, 0x00}); !errors.Is(err, pace.ErrNoExtendedLength) {
+		t.Errorf("in the session: %v", err)
+	}
+}

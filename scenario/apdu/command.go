@@ -58,6 +58,12 @@ func Parse(raw []byte) (Command, error) {
 	return c, nil
 }
 
+// IsExtended reports whether raw is a command with extended length fields, which not every reader carries.
+func IsExtended(raw []byte) bool {
+	command, err := Parse(raw)
+	return err == nil && command.Extended
+}
+
 func lengthField(field []byte) int {
 	if len(field) == 1 {
 		return int(field[0])

@@ -149,9 +149,18 @@ func (c *card) sendCommand(step scenario.Step, total *int, outcome *Outcome) err
 			"command %d ran, but its response would pass the limit of %d MiB of responses", number, scenario.MaxResultSize>>20)
 	}
 	if outcome.Results = append(outcome.Results, response); !step.Accepts(response) {
-		return scenario.Errorf(scenario.CodeUnexpectedStatus, "command %d answered %v, expected %.200s", number, status, step.Expect.Join(" or "))
+		return unexpectedStatus(number, step, status)
 	}
 	return nil
+}
+
+func unexpectedStatus(number int, step scenario.Step, status apdu.Status) error {
+	const wrongLength = 0x6700
+	message := fmt.Sprintf("command %d answered %v, expected %.200s", number, status, step.Expect.Join(" or "))
+	if status == wrongLength && apdu.IsExtended(step.Command) {
+		message += "; the reader or the card may lack extended length"
+	}
+	return scenario.Errorf(scenario.CodeUnexpectedStatus, "%s", message)
 }
 
 func (c *card) tell(progress Progress) {

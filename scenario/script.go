@@ -21,9 +21,22 @@ import (
 //	00 B0 82 00 00
 //
 // As in pcsc-tools' scriptor, a backslash continues a command on the next line
-// and "exit" ends the script. "reset" is allowed before the first command only,
-// where the start of the session does it. Errors begin with name and the line.
+// and "exit" ends the script. "reset" is allowed before the first command and after
+// the last, where the session's start and end do it. Errors begin with name and the line.
 func ParseScript(name string, script []byte) (Scenario7816, error) {
+	parsed, err := ParseScriptWithResets(name, script)
+	return parsed.Elements, err
+}
+
+// Script is a script with its resets, which a scenario cannot hold.
+type Script struct {
+	Elements Scenario7816
+	// ResetsFirst and ResetsLast say that it expects a session to start, or to end, with it.
+	ResetsFirst, ResetsLast bool
+}
+
+// ParseScriptWithResets is [ParseScript] for those who run several scripts in one session.
+func ParseScriptWithResets(name string, script []byte) (Script, error) {
 	var p scriptParser
 	for line := range strings.Lines(text.Decode(script)) {
 		p.line++
@@ -31,17 +44,22 @@ func ParseScript(name string, script []byte) (Scenario7816, error) {
 			p.firstLine = p.line
 		}
 		if err := p.parseLine(strings.TrimSpace(line)); err != nil {
-			return nil, fmt.Errorf("%s:%d: %s", name, p.line, MessageOf(err))
+			return Script{}, fmt.Errorf("%s:%d: %s", name, p.line, MessageOf(err))
+		}
+		if p.lastReset > 0 && p.lastCommand > p.lastReset {
+			return Script{}, fmt.Errorf("%s:%d: %w", name, p.lastReset, errResetBetweenCommands)
 		}
 		if p.exited {
 			break
 		}
 	}
 	if len(p.unfinished) > 0 {
-		return nil, fmt.Errorf("%s:%d: the command ends in a backslash and is never finished", name, p.firstLine)
+		return Script{}, fmt.Errorf("%s:%d: the command ends in a backslash and is never finished", name, p.firstLine)
 	}
-	return p.list, nil
+	return Script{Elements: p.list, ResetsFirst: p.resetsFirst, ResetsLast: p.lastReset > 0}, nil
 }
+
+var errResetBetweenCommands = errors.New("a scenario cannot reset the card; put what follows in a session of its own")
 
 type scriptParser struct {
 	list            Scenario7816
@@ -49,6 +67,10 @@ type scriptParser struct {
 	unfinished      Command // what lines that ended in a backslash have given so far
 	line, firstLine int
 	exited          bool
+
+	resetsFirst bool
+	// lastCommand and lastReset are lines. A reset before the first command does not count here.
+	lastCommand, lastReset int
 }
 
 func (p *scriptParser) parseLine(line string) error {
@@ -72,8 +94,10 @@ func (p *scriptParser) parseLine(line string) error {
 		p.exited = true
 		return nil
 	case keyword == "reset" && rest == "":
-		if p.commands > 0 {
-			return errors.New("a scenario cannot reset the card; put what follows in a session of its own")
+		if p.commands == 0 {
+			p.resetsFirst = true
+		} else {
+			p.lastReset = p.line
 		}
 		return nil
 	}
@@ -101,6 +125,7 @@ func (p *scriptParser) parseCommand(code string) error {
 		return err
 	}
 	p.commands++
+	p.lastCommand = p.line
 	p.list = append(p.list, command)
 	return checkCommandCount(p.commands)
 }

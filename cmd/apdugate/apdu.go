@@ -34,12 +34,12 @@ Examples:
 type transmitter func(scenario.Command) (apdu.Response, error)
 
 func (c *apduCommand) Run(ctx context.Context, p *program) (err error) {
-	var script scenario.Scenario7816
+	var script scenario.Script
 	prompting := c.Script == "" && cli.IsTerminal(os.Stdin)
 	if !prompting {
 		if script, err = cli.ReadScript(cmp.Or(c.Script, "-")); err != nil {
 			return err
-		} else if len(script.Steps()) == 0 {
+		} else if len(script.Elements.Steps()) == 0 {
 			return cli.Usagef("the script holds no command")
 		}
 	}
@@ -61,7 +61,7 @@ func (c *apduCommand) Run(ctx context.Context, p *program) (err error) {
 		cli.Printf("%s in %s. Type commands in hex; Ctrl-D ends.\n", opened.Card.Type, opened.Card.Reader)
 		return c.prompt(ctx, transmit)
 	}
-	return c.runScript(script, transmit)
+	return c.runScript(script.Elements, transmit)
 }
 
 func (c *apduCommand) runScript(script scenario.Scenario7816, transmit transmitter) error {
@@ -80,11 +80,14 @@ func (c *apduCommand) runScript(script scenario.Scenario7816, transmit transmitt
 
 func (c *apduCommand) prompt(ctx context.Context, transmit transmitter) error {
 	return cli.Prompt(ctx, "> ", func(line string) error {
-		script, err := scenario.ParseScript("", []byte(line))
+		script, err := scenario.ParseScriptWithResets("", []byte(line))
 		if err != nil {
 			cli.Printf("%s\n", strings.TrimPrefix(err.Error(), ":1: "))
 		}
-		for _, step := range script.Steps() {
+		if script.ResetsFirst {
+			cli.Printf("the card was not reset; for that, end with Ctrl-D and start again\n")
+		}
+		for _, step := range script.Elements.Steps() {
 			response, err := transmit(step.Command)
 			if err != nil {
 				return err

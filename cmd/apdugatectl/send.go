@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"time"
 
 	"apdugate/agent/client"
@@ -76,11 +77,18 @@ func (c *sendCommand) readScripts(signer *sign.Signer) ([]scenario.Scenario7816,
 		return nil, cli.Usagef("--can: %w", err)
 	}
 	var scripts []scenario.Scenario7816
-	for _, path := range c.Scripts {
-		list, err := cli.ReadScript(path)
+	for i, path := range c.Scripts {
+		script, err := cli.ReadScript(path)
 		if err != nil {
 			return nil, err
 		}
+		if script.ResetsLast && i < len(c.Scripts)-1 {
+			return nil, cli.Usagef("%s ends with a reset, and the scripts share one session; send the next one apart", path)
+		}
+		if script.ResetsFirst && i > 0 {
+			fmt.Fprintf(os.Stderr, "apdugatectl: the scripts share one session, so the card is not reset for %q\n", path)
+		}
+		list := script.Elements
 		trial := scenario.Scenario{SessionID: []byte("trial"), TimeSpan: c.TimeSpan, Elements: list}
 		if err = trial.Validate(); err == nil && c.Session.Signer.JWT {
 			_, err = signer.JWT(trial)

@@ -4,6 +4,7 @@ import (
 	"encoding/base64"
 	"encoding/pem"
 	"errors"
+	"fmt"
 	"os"
 	"time"
 
@@ -53,9 +54,14 @@ func (c *signCommand) Run() error {
 func (c *signCommand) scenario() (s scenario.Scenario, err error) {
 	s.Counter, s.TimeSpan = c.Counter, c.TimeSpan
 	if c.Script != "" {
-		if s.Elements, err = cli.ReadScript(c.Script); err != nil {
+		script, err := cli.ReadScript(c.Script)
+		if err != nil {
 			return s, err
 		}
+		if script.ResetsLast && c.TimeSpan != 0 {
+			fmt.Fprintln(os.Stderr, "apdugatectl: the script's last reset waits for the session's end; --time-span 0 ends it")
+		}
+		s.Elements = script.Elements
 	}
 	opens := c.Counter == 0 && !c.Signer.JWT
 	switch {

@@ -108,13 +108,13 @@ func PrintJSON[T any](report T) error {
 func PrintJSONLine[T any](item T) error { return json.NewEncoder(os.Stdout).Encode(item) }
 
 // ReadScript reads a script from a file, or from standard input for "-".
-func ReadScript(path string) (scenario.Scenario7816, error) {
+func ReadScript(path string) (scenario.Script, error) {
 	name, data, err := ReadInput(path)
 	if err != nil {
-		return nil, err
+		return scenario.Script{}, err
 	}
-	list, err := scenario.ParseScript(name, data)
-	return list, Usage(err)
+	script, err := scenario.ParseScriptWithResets(name, data)
+	return script, Usage(err)
 }
 
 // ReadInput reads a file, or standard input for "-". It also returns the name to use in errors.

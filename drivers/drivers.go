@@ -35,26 +35,31 @@ const (
 	// Fault says that the driver cannot work for now. It is not repeated while
 	// the cause stays the same.
 	Fault
+	// ReaderFault says that one attached reader does not work, or why it still does not.
+	// ReaderRecovered or ReaderDetached ends that.
+	ReaderFault
+	ReaderRecovered
 )
 
 // Event is a change that a driver saw.
 type Event struct {
 	Kind EventKind
-	// Reader names the reader, for the four reader and card events.
+	// Reader names the reader, for the reader and card events.
 	Reader string
 	// Field comes with ReaderAttached if the reader's radio can be controlled.
 	Field Field
 	// Card comes with CardInserted.
 	Card Card
-	// Err comes with Fault, and may say why a reader was detached.
+	// Err comes with Fault and ReaderFault, and may say why a reader was detached.
 	Err error
 }
 
 // Card is one insertion of a card.
 type Card interface {
+	// Info may change at a Connect, as when a card that was mute answers.
 	Info() CardInfo
-	// Connect takes the card for exclusive use and resets it. The error wraps
-	// ErrBusy if someone else has it, and ErrRemoved once this insertion is over.
+	// Connect takes the card for exclusive use and resets it by taking its power away. The
+	// error wraps ErrBusy if someone else has it, and ErrRemoved once this insertion is over.
 	Connect(ctx context.Context) (Conn, error)
 }
 
@@ -75,7 +80,7 @@ type Conn interface {
 	// After an error that wraps ErrInDoubt the card may have run the command: do not send it again.
 	// After any error, only Close is of use.
 	Transmit(ctx context.Context, command []byte) ([]byte, error)
-	// Close resets the card and gives it up.
+	// Close takes the card's power away and gives it up.
 	Close(ctx context.Context) error
 }
 
@@ -116,4 +121,5 @@ var (
 	ErrInDoubt = errors.New("the card may have run the command")
 	ErrRemoved = errors.New("the card was removed")
 	ErrBusy    = errors.New("another program is using the card")
+	ErrStuck   = errors.New("the reader is stuck")
 )

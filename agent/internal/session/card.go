@@ -67,15 +67,20 @@ func (c *card) own() {
 	c.publish(Event{Kind: Inserted, Err: err}, func() { c.visible = true })
 	close(c.announced)
 	defer c.endSession()
-	for pause := time.Second; ; {
+	var again <-chan time.Time
+	for pause := firstLookAgain; ; {
 		c.pulse.Rest()
-		var again <-chan time.Time
-		if !c.identified && c.lock == nil && (errors.Is(err, scenario.CodeLocked) || errors.Is(err, scenario.CodeCardLost) && pause < 8*time.Second) {
+		if !c.needsAnotherLook() {
+			again = nil
+			pause = firstLookAgain
+		} else if again == nil {
 			again = time.After(pause)
 		}
 		select {
-		case <-again: // the card was in other hands, or still on its way in, and clients choose cards by their type
-			err, pause = c.identify(), min(2*pause, 30*time.Second)
+		case <-again:
+			_ = c.identify() // the card's fault shows it
+			again = nil
+			pause = min(2*pause, lastLookAgain)
 		case job := <-c.jobs:
 			c.pulse.Within(stuckAfter)
 			c.expireIfDue()
@@ -169,7 +174,12 @@ func (c *card) disconnect(conn drivers.Conn) {
 
 // failure gives a driver's error its code. during says what was being done.
 func (c *card) failure(during string, err error) error {
-	code, cause := scenario.CodeCardLost, strings.TrimSuffix(err.Error(), ": "+drivers.ErrInDoubt.Error()) // the reply has a flag for that
+	code, cause := c.explain(err)
+	return scenario.Errorf(code, "%s: %s", during, cause)
+}
+
+func (c *card) explain(err error) (code scenario.Code, cause string) {
+	code, cause = scenario.CodeCardLost, strings.TrimSuffix(err.Error(), ": "+drivers.ErrInDoubt.Error()) // the reply has a flag for that
 	switch {
 	case c.present.Err() != nil:
 		cause = scenario.MessageOf(context.Cause(c.present))
@@ -177,10 +187,12 @@ func (c *card) failure(during string, err error) error {
 		code = scenario.CodePACE
 	case errors.Is(err, drivers.ErrBusy):
 		code = scenario.CodeLocked
+	case errors.Is(err, drivers.ErrStuck):
+		code = scenario.CodeCardTimeout
 	case c.patience != nil && c.patience.Err() != nil:
 		code, cause = scenario.CodeCardTimeout, "the card did not answer in the caller's time"
 	case errors.Is(err, context.DeadlineExceeded):
 		code, cause = scenario.CodeCardTimeout, "the card did not answer within "+c.engine.config.CardTimeout.String()
 	}
-	return scenario.Errorf(code, "%s: %s", during, cause)
+	return code, cause
 }

@@ -3,7 +3,6 @@ package session
 import (
 	"cmp"
 	"context"
-	"slices"
 	"sync"
 
 	"apdugate/drivers"
@@ -12,6 +11,7 @@ import (
 
 var (
 	errStopping = scenario.Errorf(scenario.CodeBusy, "the gateway is shutting down")
+	errLocked   = scenario.Errorf(scenario.CodeLocked, "the card is locked by another card session")
 	errRemoved  = scenario.Errorf(scenario.CodeCardLost, "the card was removed")
 )
 
@@ -28,13 +28,15 @@ type Engine struct {
 	mu    sync.Mutex
 	cards map[string]*card // by reader
 	loans map[string]*Loan // likewise
+	// faultyReaders holds those whose cards do not count as a caller's default.
+	faultyReaders map[string]bool
 	// sessions counts those that run or are starting. It and holds are never both above zero.
 	sessions, holds int
 }
 
 // New returns an engine without cards.
 func New(config Config) *Engine {
-	e := &Engine{config: config, cards: map[string]*card{}, loans: map[string]*Loan{}}
+	e := &Engine{config: config, cards: map[string]*card{}, loans: map[string]*Loan{}, faultyReaders: map[string]bool{}}
 	e.accepting, e.stop = context.WithCancelCause(context.Background())
 	e.running, e.abort = context.WithCancelCause(context.Background())
 	e.lobby = &waitingRoom{workers: &e.workers, serve: e.refuseSessionless, left: func() {}}
@@ -82,21 +84,29 @@ func (e *Engine) Remove(reader string) {
 	}
 }
 
+// SetFaulty says whether a reader is out of order.
+func (e *Engine) SetFaulty(reader string, faulty bool) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if faulty {
+		e.faultyReaders[reader] = true
+	} else {
+		delete(e.faultyReaders, reader)
+	}
+}
+
 // Cards lists the cards in the order of their readers.
 func (e *Engine) Cards() []CardView {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	var views []CardView
-	for _, c := range e.cards {
+	for _, c := range e.sortedCards() {
 		view := c.view
 		if loan := e.loans[view.Reader]; loan != nil {
 			view.Locked, view.Lock = true, loan.LockView
 		}
-		if c.visible {
-			views = append(views, view)
-		}
+		views = append(views, view)
 	}
-	slices.SortFunc(views, func(a, b CardView) int { return cmp.Compare(a.Reader, b.Reader) })
 	return views
 }
 
@@ -112,40 +122,6 @@ func (e *Engine) Submit(call *Call) {
 	if err != nil {
 		refused.Reply(Outcome{Err: err})
 	}
-}
-
-func (e *Engine) route(call *Call) (*waitingRoom, error) {
-	if err := context.Cause(e.accepting); err != nil {
-		return nil, err
-	}
-	if call.goesByID() {
-		for _, c := range e.cards {
-			if c.lock != nil && c.lock.isNamedBy(call) || c.released != nil && c.released.isNamedBy(call) {
-				return c.room, nil
-			}
-		}
-		return e.lobby, nil
-	}
-	var reached []*card
-	for _, c := range e.cards {
-		if !c.visible || call.Handle != "" && call.Handle != c.view.Handle {
-			continue
-		}
-		if err := e.config.Reaches(call.Caller, c.view.Reader); err == nil || call.profile() == localProfile {
-			reached = append(reached, c)
-		} else if call.Handle != "" {
-			return nil, err
-		}
-	}
-	switch {
-	case len(reached) == 1:
-		return reached[0].room, nil
-	case len(reached) > 1:
-		return nil, scenario.Errorf(scenario.CodeMalformed, "%d cards are within reach; name one in cardHandle (GetCards lists them)", len(reached))
-	case call.Handle != "":
-		return nil, scenario.Errorf(scenario.CodeUnknownHandle, "the card handle is unknown; a handle ends when its card is removed")
-	}
-	return nil, scenario.Errorf(scenario.CodeNoCard, "no card is inserted in a reader within reach")
 }
 
 func (e *Engine) refuseSessionless(call *Call) error {

@@ -37,6 +37,18 @@ const (
 	isPulled
 )
 
+const (
+	insSelect = 0xA4
+
+	egkRoot  = "\xD2\x76\x00\x01\x44\x80\x00"
+	hbaRoot  = "\xD2\x76\x00\x01\x46\x01"
+	smcbRoot = "\xD2\x76\x00\x01\x46\x06"
+)
+
+func controlParameters(aid string) []byte {
+	return append([]byte{0x62, byte(len(aid) + 2), 0x84, byte(len(aid))}, aid...)
+}
+
 func command(behaviour, tag byte) scenario.Command { return scenario.Command{0x80, behaviour, tag, 0} }
 
 // tester is what *testing.T and *rapid.T share.
@@ -63,9 +75,13 @@ type slot struct {
 }
 
 func newBench(t tester, readers ...string) *bench {
+	return newBenchFor(t, []session.CardType{session.EGK}, readers...)
+}
+
+func newBenchFor(t tester, types []session.CardType, readers ...string) *bench {
 	b := &bench{t: t, slots: map[string]*slot{}, events: map[string][]session.EventKind{}}
 	b.engine = session.New(session.Config{
-		Types: []session.CardType{session.EGK}, CardTimeout: cardTimeout, StartTimeout: startTimeout,
+		Types: types, CardTimeout: cardTimeout, StartTimeout: startTimeout,
 		Reaches: func(session.Caller, string) error { return nil },
 		Notify: func(event session.Event) {
 			b.mu.Lock()
@@ -105,6 +121,8 @@ func (b *bench) insert(reader string) string {
 	s := b.slots[reader]
 	s.card = sim.Record(sim.Func(func(ctx context.Context, command []byte) []byte {
 		switch command[1] {
+		case insSelect:
+			return apdu.NewResponse(controlParameters(egkRoot), apdu.OK)
 		case answersNotFound:
 			return apdu.NewResponse(nil, 0x6A82)
 		case takesFiveSeconds:

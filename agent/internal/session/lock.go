@@ -66,6 +66,7 @@ func (c *card) startSession(call *Call) error {
 	c.endSession()
 	protected := c.needsPACE && call.CAN != "" // only a technician gets this far without one
 	conn, err := c.connect()
+	c.noteReach(err)
 	if err != nil {
 		err = c.failure("reserving the card", err)
 	} else if protected {

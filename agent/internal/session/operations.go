@@ -63,7 +63,7 @@ func (c *card) checkLock(call *Call) error {
 	if c.lock == nil || call.goesByID() || c.lock.isHeldBy(call) {
 		return nil
 	}
-	return scenario.Errorf(scenario.CodeLocked, "the card is locked by another card session")
+	return errLocked
 }
 
 func checkContent(call *Call) error {

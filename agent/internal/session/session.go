@@ -51,7 +51,7 @@ type Call struct {
 	Op Op
 	// Caller needs only its Client for RunJWT and Stop, which go by the session's id.
 	Caller Caller
-	// Handle may be empty where the caller reaches one card.
+	// Handle may be empty where the caller reaches one card that can be used.
 	Handle string
 	// CAN opens a contactless eGK. It counts only in a call that opens a session.
 	CAN string
@@ -125,8 +125,10 @@ type CardView struct {
 	Type           CardType
 	ATR            []byte
 	Technology     drivers.Technology
-	Locked         bool
-	Lock           LockView // while Locked
+	// Fault says why the card could not be reached at the last try, if it could not.
+	Fault  string
+	Locked bool
+	Lock   LockView // while Locked
 }
 
 // EventKind says what happened to a card.
@@ -136,7 +138,7 @@ type EventKind int
 const (
 	Inserted EventKind = iota
 	Removed
-	// Changed reports a new lock state or type.
+	// Changed reports a new lock state, type or fault.
 	Changed
 	// ScenarioTimedOut is A_25860, and LateCallerTold the 4287 that follows it.
 	ScenarioTimedOut

@@ -11,7 +11,9 @@ import (
 type Error uint32
 
 const (
+	errCancelled         Error = 0x80100002
 	errInvalidHandle     Error = 0x80100003
+	errInvalidParameter  Error = 0x80100004
 	errUnknownReader     Error = 0x80100009
 	errTimeout           Error = 0x8010000A
 	errSharingViolation  Error = 0x8010000B
@@ -30,6 +32,8 @@ const (
 	errSecurityViolation Error = 0x8010006A
 )
 
+const muteCard = "the card does not answer a reset; it may be upside down or dirty"
+
 var descriptions = map[Error]string{
 	errInvalidHandle:     "pcscd no longer knows this connection",
 	errUnknownReader:     "the reader is gone",
@@ -38,11 +42,11 @@ var descriptions = map[Error]string{
 	errProtocolMismatch:  "the card speaks neither T=0 nor T=1",
 	errCommunication:     "the connection to pcscd broke",
 	errNotTransacted:     "the reader failed to exchange the command",
-	errReaderUnavailable: "the reader is gone",
+	errReaderUnavailable: "the reader is gone or does not answer",
 	errNoService:         "pcscd is not running",
 	errServiceStopped:    "pcscd has stopped, or its version does not match libpcsclite's",
-	errUnresponsive:      "the card does not answer a reset; it may be dirty or upside down",
-	errUnpowered:         "the card has no power",
+	errUnresponsive:      muteCard,
+	errUnpowered:         muteCard, // what SCardConnect says when its power-up fails
 	errCardReset:         "something else reset the card",
 	errCardRemoved:       "the card was removed",
 	errSecurityViolation: "pcscd refused access: polkit does not admit this user",

@@ -9,11 +9,21 @@ type (
 	cardHandle    int
 	protocol      uint
 	stateFlags    uint
+	shareMode     uint
+	// disposition is what happens to a card at the end of a connection.
+	disposition uint
 )
 
 const (
 	protocolT0 protocol = 1
 	protocolT1 protocol = 2
+
+	shareExclusive shareMode = 1
+	shareDirect    shareMode = 3
+
+	leaveCard   disposition = 0
+	resetCard   disposition = 1
+	unpowerCard disposition = 2
 
 	stateUnknown     stateFlags = 0x04
 	stateUnavailable stateFlags = 0x08
@@ -28,6 +38,16 @@ const (
 // movements returns the count of insertions and removals that pcscd keeps in the upper bits.
 func (s stateFlags) movements() uint16 { return uint16(s >> 16) }
 
+func (s stateFlags) holdsCard() bool {
+	return s&(statePresent|stateUnknown|stateUnavailable) == statePresent
+}
+
+// isMute reports a reader that pcscd lists, and gets no answer from.
+func (s stateFlags) isMute() bool { return s&(stateUnknown|stateUnavailable) == stateUnavailable }
+
+// isHeld reports whether any program has a connection.
+func (s stateFlags) isHeld() bool { return s&(stateInUse|stateExclusive) != 0 }
+
 type readerState struct {
 	name  string
 	flags stateFlags
@@ -40,12 +60,13 @@ type library interface {
 	release(contextHandle)
 	listReaders(contextHandle) ([]string, error)
 	// awaitChange returns once a reader is not in the state given. Zero flags return at once.
+	// With errTimeout it returns what it saw last.
 	awaitChange(ctx contextHandle, known []readerState, timeout time.Duration) ([]readerState, error)
 	cancel(contextHandle)
 
-	connectExclusive(ctx contextHandle, reader string) (cardHandle, error)
-	reset(card cardHandle, cold bool) (protocol, error)
+	connect(ctx contextHandle, reader string, share shareMode) (cardHandle, error)
+	reconnect(cardHandle, disposition) (protocol, error)
 	beginTransaction(cardHandle) error
 	transmit(card cardHandle, p protocol, command, buffer []byte) (int, error)
-	resetAndDisconnect(cardHandle) error
+	disconnect(cardHandle, disposition) error
 }

@@ -15,11 +15,8 @@ import (
 // This file is the whole boundary to C. The layouts are those of pcsclite.h.
 
 const (
-	scopeSystem    = 2
-	shareExclusive = 1
-	resetCard      = 1
-	unpowerCard    = 2
-	stateChanged   = 0x02
+	scopeSystem  = 2
+	stateChanged = 0x02
 	// maxReaderList holds far more than pcscd's 16 names of 128 bytes.
 	maxReaderList = 16 << 10
 )
@@ -43,11 +40,11 @@ type pcsclite struct {
 	readers          func(ctx contextHandle, groups uintptr, names *byte, size *uint) int
 	getStatusChange  func(ctx contextHandle, milliseconds uint, states *cReaderState, count uint) int
 	cancelWait       func(contextHandle) int
-	connect          func(ctx contextHandle, reader string, share uint, wanted protocol, card *cardHandle, got *protocol) int
-	reconnect        func(card cardHandle, share uint, wanted protocol, disposition uint, got *protocol) int
+	connectCard      func(ctx contextHandle, reader string, share shareMode, wanted protocol, card *cardHandle, got *protocol) int
+	reconnectCard    func(card cardHandle, share shareMode, wanted protocol, how disposition, got *protocol) int
 	begin            func(cardHandle) int
 	exchange         func(card cardHandle, pci *cIORequest, command *byte, commandSize uint, _ uintptr, response *byte, size *uint) int
-	disconnect       func(card cardHandle, disposition uint) int
+	disconnectCard   func(cardHandle, disposition) int
 }
 
 var loaded struct {
@@ -70,9 +67,9 @@ func loadLibrary() (library, error) {
 	err = errors.Join(
 		bind(so, "SCardEstablishContext", &l.establishContext), bind(so, "SCardReleaseContext", &l.releaseContext),
 		bind(so, "SCardListReaders", &l.readers), bind(so, "SCardGetStatusChange", &l.getStatusChange),
-		bind(so, "SCardCancel", &l.cancelWait), bind(so, "SCardConnect", &l.connect),
-		bind(so, "SCardReconnect", &l.reconnect), bind(so, "SCardBeginTransaction", &l.begin),
-		bind(so, "SCardTransmit", &l.exchange), bind(so, "SCardDisconnect", &l.disconnect),
+		bind(so, "SCardCancel", &l.cancelWait), bind(so, "SCardConnect", &l.connectCard),
+		bind(so, "SCardReconnect", &l.reconnectCard), bind(so, "SCardBeginTransaction", &l.begin),
+		bind(so, "SCardTransmit", &l.exchange), bind(so, "SCardDisconnect", &l.disconnectCard),
 	)
 	if err != nil {
 		return nil, err
@@ -119,27 +116,24 @@ func (l *pcsclite) awaitChange(ctx contextHandle, known []readerState, timeout t
 	for i, state := range known {
 		states[i] = cReaderState{name: &append([]byte(state.name), 0)[0], current: state.flags}
 	}
-	if err := check(l.getStatusChange(ctx, uint(timeout.Milliseconds()), &states[0], uint(len(states)))); err != nil {
+	err := check(l.getStatusChange(ctx, uint(timeout.Milliseconds()), &states[0], uint(len(states))))
+	if err != nil && !errors.Is(err, errTimeout) {
 		return nil, err
 	}
 	now := make([]readerState, len(known))
 	for i, state := range states {
 		now[i] = readerState{known[i].name, state.event &^ stateChanged, bytes.Clone(state.atr[:min(state.atrSize, 33)])}
 	}
-	return now, nil
+	return now, err
 }
 
-func (l *pcsclite) connectExclusive(ctx contextHandle, reader string) (card cardHandle, err error) {
-	err = check(l.connect(ctx, reader, shareExclusive, protocolT0|protocolT1, &card, new(protocol)))
+func (l *pcsclite) connect(ctx contextHandle, reader string, share shareMode) (card cardHandle, err error) {
+	err = check(l.connectCard(ctx, reader, share, protocolT0|protocolT1, &card, new(protocol)))
 	return card, err
 }
 
-func (l *pcsclite) reset(card cardHandle, cold bool) (got protocol, err error) {
-	kind := uint(resetCard)
-	if cold {
-		kind = unpowerCard
-	}
-	err = check(l.reconnect(card, shareExclusive, protocolT0|protocolT1, kind, &got))
+func (l *pcsclite) reconnect(card cardHandle, how disposition) (got protocol, err error) {
+	err = check(l.reconnectCard(card, shareExclusive, protocolT0|protocolT1, how, &got))
 	return got, err
 }
 
@@ -151,6 +145,6 @@ func (l *pcsclite) transmit(card cardHandle, p protocol, command, buffer []byte)
 	return int(min(size, uint(len(buffer)))), err
 }
 
-func (l *pcsclite) resetAndDisconnect(card cardHandle) error {
-	return check(l.disconnect(card, resetCard))
+func (l *pcsclite) disconnect(card cardHandle, how disposition) error {
+	return check(l.disconnectCard(card, how))
 }

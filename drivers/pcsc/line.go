@@ -64,6 +64,16 @@ func (l *line) hangs() bool {
 	}
 }
 
+// awaitReturn waits for a call that was abandoned, while ctx lasts.
+func (l *line) awaitReturn(ctx context.Context) {
+	if l.hangs() {
+		select {
+		case <-l.pending:
+		case <-ctx.Done():
+		}
+	}
+}
+
 // close runs cleanUp after the last call, however long that takes. It waits for
 // it only while ctx lasts, and not at all behind a call that hangs.
 func (l *line) close(ctx context.Context, cleanUp func() error) error {

@@ -4,12 +4,14 @@
 // one static build serves gateways with and without PC/SC. Most of the library's
 // calls have no timeout and cannot be cancelled. Each therefore runs in a
 // goroutine that can be left behind, and its reader counts as busy until it returns.
+// One that does not return makes its reader stuck; see [Driver.RecoverThrough].
 package pcsc
 
 import (
 	"context"
-	"slices"
-	"strings"
+	"errors"
+	"fmt"
+	"sync"
 	"time"
 
 	"apdugate/drivers"
@@ -22,8 +24,10 @@ const (
 
 // Driver watches the PC/SC readers. It implements [drivers.Driver].
 type Driver struct {
-	matches []string
-	load    func() (library, error)
+	matches  []string
+	load     func() (library, error)
+	sessions sessions
+	recovery *recovery
 }
 
 // New returns a driver for the readers whose names contain one of matches,
@@ -32,34 +36,36 @@ func New(matches ...string) *Driver {
 	return &Driver{matches: matches, load: loadLibrary}
 }
 
-func (d *Driver) takes(reader string) bool {
-	return len(d.matches) == 0 || slices.ContainsFunc(d.matches, func(match string) bool {
-		return strings.Contains(strings.ToLower(reader), strings.ToLower(match))
-	})
-}
-
 // Watch implements [drivers.Driver]. While pcscd is away its readers count as detached.
 func (d *Driver) Watch(ctx context.Context, report func(drivers.Event)) {
-	lastFault, pause := "", firstRetry
-	for {
-		w := &watcher{driver: d, report: report, readers: map[string]*reader{}}
+	var recovering sync.WaitGroup
+	defer recovering.Wait()
+	if d.recovery != nil {
+		recovering.Go(func() { d.recovery.run(ctx) })
+	}
+	lastFault, wait := "", firstRetry
+	for ctx.Err() == nil {
+		w := &watcher{driver: d, report: report, slots: map[string]*slot{}}
 		err := w.run(ctx)
 		w.keepOnly(nil)
 		if ctx.Err() != nil {
 			return
 		}
 		if w.ready {
-			lastFault, pause = "", firstRetry
+			lastFault, wait = "", firstRetry
+		}
+		hangs := errors.Is(err, errDaemonHangs)
+		if hangs {
+			err = fmt.Errorf("%w; %s", err, d.recovery.advice())
 		}
 		if err.Error() != lastFault {
 			lastFault = err.Error()
 			report(drivers.Event{Kind: drivers.Fault, Err: err})
 		}
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(pause):
-			pause = min(2*pause, lastRetry)
-		}
+		d.recovery.setNeed(need{daemonHangs: hangs})
+		w.line.awaitReturn(ctx) // or each try would leave a thread behind
+		d.recovery.setNeed(need{})
+		pause(ctx, wait)
+		wait = min(2*wait, lastRetry)
 	}
 }

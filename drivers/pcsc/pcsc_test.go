@@ -3,144 +3,112 @@ package pcsc
 import (
 	"context"
 	"errors"
-	"maps"
-	"slices"
+	"fmt"
 	"strings"
-	"sync"
-	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"apdugate/drivers"
 	"apdugate/drivers/drivertest"
+	"apdugate/drivers/sim"
 )
 
-// These tests cover what a virtual reader cannot be made to do: be plugged in,
-// swap cards unseen, and refuse. build/e2e runs the driver against the real pcscd.
+const identiv = "Identiv 00 00"
 
-// fakeDaemon keeps reader states and counts what is left open.
-type fakeDaemon struct {
-	mu       sync.Mutex
-	changed  chan struct{}
-	readers  map[string]stateFlags
-	refusal  error
-	contexts int
-	wasReset atomic.Bool
-	hang     chan struct{} // blocks transmit until closed
-}
+// contactless is a card with the ATR that a reader makes up for one.
+type contactless struct{ sim.Card }
 
-func (d *fakeDaemon) change(edit func()) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	edit()
-	close(d.changed)
-	d.changed = make(chan struct{})
-}
+func (contactless) ATR() []byte { return []byte{0x3B, 0x80, 0x80, 0x01, 0x01} }
 
-func (d *fakeDaemon) establish() (contextHandle, error) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if d.refusal == nil {
-		d.contexts++
+// neverDone has its reader ask for more time without end at the instruction 46.
+var neverDone = sim.Func(func(ctx context.Context, command []byte) []byte {
+	if command[1] == endless[1] {
+		return nil
 	}
-	return 1, d.refusal
-}
+	return drivertest.Mirror(ctx, command)
+})
 
-func (d *fakeDaemon) release(contextHandle) { d.change(func() { d.contexts-- }) }
+var endless = []byte{0x80, 0x46, 0, 0}
 
-func (d *fakeDaemon) cancel(contextHandle) { d.change(func() {}) }
-
-func (d *fakeDaemon) listReaders(contextHandle) ([]string, error) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if len(d.readers) == 0 {
-		return nil, errNoReaders
-	}
-	return slices.Sorted(maps.Keys(d.readers)), nil
-}
-
-func (d *fakeDaemon) awaitChange(_ contextHandle, known []readerState, timeout time.Duration) ([]readerState, error) {
-	look := func() (now []readerState, changed chan struct{}, err error) {
-		d.mu.Lock()
-		defer d.mu.Unlock()
-		for _, state := range known {
-			flags, listed := d.readers[state.name]
-			if !listed && state.name != plugEvents {
-				return nil, nil, errUnknownReader
-			}
-			now = append(now, readerState{state.name, flags, []byte{0x3B, 0x80, 0x80, 0x01, 0x01}})
+func newDaemon(t *testing.T) *fakeDaemon {
+	daemon := newFakeDaemon()
+	t.Cleanup(func() {
+		daemon.restart()
+		time.Sleep(time.Minute)
+		synctest.Wait()
+		if len(daemon.contexts) != 0 {
+			t.Errorf("%d contexts were never released", len(daemon.contexts))
 		}
-		return now, d.changed, d.refusal
-	}
-	now, changed, err := look()
-	if err == nil && slices.EqualFunc(now, known, func(a, b readerState) bool { return a.flags == b.flags }) {
-		select {
-		case <-changed:
-			now, _, err = look()
-		case <-time.After(timeout):
-			err = errTimeout
-		}
-	}
-	return now, err
+	})
+	return daemon
 }
 
-func (*fakeDaemon) connectExclusive(contextHandle, string) (cardHandle, error) { return 1, nil }
-func (*fakeDaemon) reset(cardHandle, bool) (protocol, error)                   { return protocolT1, nil }
-func (*fakeDaemon) beginTransaction(cardHandle) error                          { return nil }
-func (*fakeDaemon) resetAndDisconnect(cardHandle) error                        { return nil }
-
-func (d *fakeDaemon) transmit(cardHandle, protocol, []byte, []byte) (int, error) {
-	if d.wasReset.Swap(false) {
-		return 0, errCardReset
-	}
-	<-d.hang
-	return 0, errNotTransacted
+func (d *fakeDaemon) driver(matches ...string) *Driver {
+	driver := New(matches...)
+	driver.load = func() (library, error) { return d, nil }
+	return driver
 }
-
-const stateEmpty stateFlags = 0x10
 
 func withDaemon(t *testing.T, test func(*testing.T, *fakeDaemon, *drivertest.Bench)) {
 	synctest.Test(t, func(t *testing.T) {
-		daemon := &fakeDaemon{changed: make(chan struct{}), readers: map[string]stateFlags{}, hang: make(chan struct{})}
-		t.Cleanup(func() {
-			time.Sleep(relistEvery)
-			synctest.Wait()
-			if daemon.contexts != 0 {
-				t.Errorf("%d contexts were never released", daemon.contexts)
-			}
-		})
-		driver := New("identiv")
-		driver.load = func() (library, error) { return daemon, nil }
-		bench := drivertest.Watch(t, drivertest.Rig{Driver: driver})
+		daemon := newDaemon(t)
+		bench := drivertest.Watch(t, drivertest.Rig{Driver: daemon.driver("identiv")})
 		bench.Await(drivers.Ready)
 		test(t, daemon, bench)
 	})
 }
 
-func plugIn(d *fakeDaemon, b *drivertest.Bench) drivers.Card {
-	d.change(func() { d.readers["Other 00"], d.readers["Identiv 00"] = statePresent, statePresent|1<<16 })
+func plugIn(d *fakeDaemon, b *drivertest.Bench, name string, card sim.Card) (*fakeReader, drivers.Card) {
+	reader := d.plug(name)
 	b.Await(drivers.ReaderAttached)
-	return b.Await(drivers.CardInserted).Card
+	reader.insert(card)
+	return reader, b.Await(drivers.CardInserted).Card
+}
+
+func within(t *testing.T, limit time.Duration) context.Context {
+	ctx, cancel := context.WithTimeout(t.Context(), limit)
+	t.Cleanup(cancel)
+	return ctx
+}
+
+func TestDriver(t *testing.T) {
+	drivertest.RunOnFakeTime(t, func(t *testing.T) drivertest.Rig {
+		daemon := newDaemon(t)
+		reader := daemon.plug(identiv)
+		return drivertest.Rig{Driver: daemon.driver(), Insert: reader.insert, Remove: reader.remove}
+	})
 }
 
 func TestReadersComeAndGo(t *testing.T) {
 	withDaemon(t, func(t *testing.T, d *fakeDaemon, b *drivertest.Bench) {
-		first := plugIn(d, b)
+		d.plug("Other 00 00").insert(drivertest.Mirror)
+		reader, first := plugIn(d, b, identiv, contactless{drivertest.Mirror})
 		if first.Info().Technology == 0 {
 			t.Error("a contactless ATR was not recognised")
 		}
-		d.change(func() { d.readers["Identiv 00"] = statePresent | 3<<16 }) // swapped between two looks
+		d.change(func() { reader.movements += 2 }) // swapped between two looks
 		if _, err := first.Connect(t.Context()); !errors.Is(err, drivers.ErrRemoved) {
 			t.Errorf("connected to the next card in place of the first: %v", err)
 		}
 		b.Await(drivers.CardRemoved)
 		b.Await(drivers.CardInserted)
 
-		d.change(func() { d.readers["Identiv 00"] = stateEmpty | 4<<16 })
+		reader.remove()
 		b.Await(drivers.CardRemoved)
-		d.change(func() { delete(d.readers, "Identiv 00") })
+		d.change(func() { delete(d.readers, identiv) })
 		b.Await(drivers.ReaderDetached)
+		time.Sleep(time.Minute)
+		b.WantQuiet()
+	})
+}
+
+func TestEveryPlaceOfPCSCDWorks(t *testing.T) {
+	withDaemon(t, func(t *testing.T, d *fakeDaemon, b *drivertest.Bench) {
+		for i := range fakePlaces {
+			_, card := plugIn(d, b, fmt.Sprintf("Identiv %02X 00", i), drivertest.Mirror)
+			b.Ping(b.Connect(card))
+		}
 		time.Sleep(time.Minute)
 		b.WantQuiet()
 	})
@@ -160,32 +128,32 @@ func TestRefusalIsReportedOnceAndNamesPolkit(t *testing.T) {
 
 func TestHangingCallKeepsOnlyItsReaderBusy(t *testing.T) {
 	withDaemon(t, func(t *testing.T, d *fakeDaemon, b *drivertest.Bench) {
-		card := plugIn(d, b)
+		hang := make(chan struct{})
+		_, card := plugIn(d, b, identiv, sim.Func(func(ctx context.Context, command []byte) []byte {
+			<-hang
+			return drivertest.Mirror(ctx, command)
+		}))
+		_, other := plugIn(d, b, "Identiv 01 00", drivertest.Mirror)
 		conn := b.Connect(card)
-		within := func() context.Context {
-			ctx, cancel := context.WithTimeout(t.Context(), time.Second)
-			t.Cleanup(cancel)
-			return ctx
-		}
-		if _, err := conn.Transmit(within(), []byte{0, 1, 2, 3}); !errors.Is(err, context.DeadlineExceeded) || !errors.Is(err, drivers.ErrInDoubt) {
+		_, err := conn.Transmit(within(t, time.Second), endless)
+		if !errors.Is(err, context.DeadlineExceeded) || !errors.Is(err, drivers.ErrInDoubt) {
 			t.Errorf("Transmit: %v", err)
 		}
 		_ = conn.Close(t.Context())
-		if _, err := card.Connect(within()); !errors.Is(err, context.DeadlineExceeded) {
+		if _, err := card.Connect(within(t, time.Second)); !errors.Is(err, context.DeadlineExceeded) {
 			t.Errorf("Connect beside the hanging call: %v", err)
 		}
-		close(d.hang)
-		if _, err := b.Connect(card).Transmit(within(), []byte{0, 1, 2, 3}); !errors.Is(err, errNotTransacted) || !errors.Is(err, drivers.ErrInDoubt) {
-			t.Errorf("Transmit after the hang: %v", err)
-		}
+		b.Ping(b.Connect(other))
+		close(hang)
+		b.Ping(b.Connect(card))
 	})
 }
 
 func TestResetByTheReaderEndsOnlyThatConnection(t *testing.T) {
 	withDaemon(t, func(t *testing.T, d *fakeDaemon, b *drivertest.Bench) {
-		card := plugIn(d, b)
+		reader, card := plugIn(d, b, identiv, drivertest.Mirror)
 		conn := b.Connect(card)
-		d.wasReset.Store(true)
+		d.change(func() { reader.tellHandles(errCardReset) })
 		if _, err := conn.Transmit(t.Context(), []byte{0, 1, 2, 3}); !errors.Is(err, errCardReset) || errors.Is(err, drivers.ErrInDoubt) {
 			t.Errorf("got %v", err)
 		}
@@ -193,4 +161,41 @@ func TestResetByTheReaderEndsOnlyThatConnection(t *testing.T) {
 		b.Connect(card)
 		b.WantQuiet()
 	})
+}
+
+func TestMuteCardIsNamedAndGetsItsATRLater(t *testing.T) {
+	withDaemon(t, func(t *testing.T, d *fakeDaemon, b *drivertest.Bench) {
+		reader := d.plug(identiv)
+		b.Await(drivers.ReaderAttached)
+		d.change(func() { reader.cardIsMute = true })
+		reader.insert(contactless{drivertest.Mirror})
+		card := b.Await(drivers.CardInserted).Card
+		if _, err := card.Connect(t.Context()); err == nil || !strings.Contains(err.Error(), "upside down") || len(card.Info().ATR) > 0 {
+			t.Errorf("got %v and the ATR %X", err, card.Info().ATR)
+		}
+		d.change(func() { reader.cardIsMute = false })
+		b.Ping(b.Connect(card))
+		if info := card.Info(); len(info.ATR) == 0 || info.Technology == 0 {
+			t.Errorf("the card is still %+v", info)
+		}
+		b.WantQuiet()
+	})
+}
+
+func TestRenumberedReaderIsNamed(t *testing.T) {
+	for _, match := range []string{"identiv 00 00", "00 00"} {
+		synctest.Test(t, func(t *testing.T) {
+			d := newDaemon(t)
+			d.plug("Identiv 01 01") // another slot is another reader
+			b := drivertest.Watch(t, drivertest.Rig{Driver: d.driver(match)})
+			b.Await(drivers.Ready)
+			d.plug("Identiv 01 00")
+			if err := b.Await(drivers.Fault).Err; !strings.HasSuffix(err.Error(), `write match = "Identiv"`) {
+				t.Errorf("got %v", err)
+			}
+			d.plug(identiv)
+			b.Await(drivers.ReaderAttached)
+			b.Await(drivers.Ready)
+		})
+	}
 }

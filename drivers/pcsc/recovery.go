@@ -1,0 +1,180 @@
+package pcsc
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"slices"
+	"sync"
+	"time"
+)
+
+const (
+	// idleCheckEvery is how often a restart that has to wait looks for its chance.
+	idleCheckEvery = time.Second
+	// othersPatience bounds the look at other programs' connections.
+	othersPatience = 10 * time.Second
+	// A restart that has not helped is repeated after pauses that double.
+	shortestRestartPause = 10 * time.Second
+	firstRestartPause    = time.Minute
+	lastRestartPause     = time.Hour
+)
+
+var errInUse = errors.New("a reader is in use")
+
+// RecoverThrough has the driver ask for a restart of pcscd when a reader is stuck, which
+// is the only way to end a call that hangs there. It does so only while no program
+// has a connection to another reader. Call it before Watch.
+//
+// The driver needs no rights for that. It leaves a file in folder, where the units
+// apdugate-pcscd.path and .service look for it. folder has to outlast the process, but no boot.
+func (d *Driver) RecoverThrough(folder string, log *slog.Logger) {
+	d.recovery = &recovery{driver: d, folder: restartFolder(folder), log: log, needed: make(chan struct{}, 1)}
+}
+
+// recovery gets pcscd restarted. Nil does nothing.
+type recovery struct {
+	driver *Driver
+	folder restartFolder
+	log    *slog.Logger
+	needed chan struct{}
+	line   line
+
+	mu   sync.Mutex
+	need need
+	// The last restart was at this time, for these readers, and the next waits for pause.
+	restarted    time.Time
+	restartedFor []string
+	pause        time.Duration
+}
+
+// need is why pcscd should be restarted. Its zero value is no reason.
+type need struct {
+	readers     []string
+	daemonHangs bool
+}
+
+func (n need) isReason() bool { return n.daemonHangs || len(n.readers) > 0 }
+
+func (r *recovery) advice() string {
+	if r == nil {
+		return "run sudo systemctl restart pcscd, or plug the reader in again"
+	}
+	return "pcscd is restarted by itself once no other reader is in use, and if that does not help, plug the reader in again"
+}
+
+func (r *recovery) setNeed(n need) {
+	if r == nil {
+		return
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.need = n
+	if n.isReason() && len(r.needed) == 0 {
+		r.needed <- struct{}{}
+	}
+}
+
+// noteWorking is told of each connection that went well, which shows that the last restart has helped.
+func (r *recovery) noteWorking(reader string) {
+	if r == nil {
+		return
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if len(r.restartedFor) == 0 || slices.Contains(r.restartedFor, reader) {
+		r.pause = 0
+	}
+}
+
+// noteHeld, noteReleased and wasLeftHeld carry a stuck reader over our own restart.
+// pcscd keeps it for the connection that hangs, which looks like another program's.
+func (r *recovery) noteHeld(reader string) {
+	if r != nil {
+		r.folder.mark(reader)
+	}
+}
+
+func (r *recovery) noteReleased(reader string) {
+	if r != nil {
+		r.folder.unmark(reader)
+	}
+}
+
+func (r *recovery) wasLeftHeld(reader string) bool { return r != nil && r.folder.isMarked(reader) }
+
+func (r *recovery) run(ctx context.Context) {
+	r.folder.withdrawRequest() // an earlier run's, which no longer keeps sessions from starting
+	defer func() { _ = r.line.close(ctx, func() error { return nil }) }()
+	for {
+		select {
+		case <-r.needed:
+		case <-ctx.Done():
+			return
+		}
+		for n, due := r.status(); n.isReason() && ctx.Err() == nil; n, due = r.status() {
+			if due {
+				r.restartIfIdle(ctx, n)
+			}
+			pause(ctx, idleCheckEvery)
+		}
+	}
+}
+
+func (r *recovery) status() (n need, due bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.need, r.restarted.IsZero() || time.Since(r.restarted) >= max(r.pause, shortestRestartPause)
+}
+
+func (r *recovery) restartIfIdle(ctx context.Context, n need) {
+	release := r.driver.sessions.hold()
+	if release == nil {
+		return
+	}
+	defer release()
+	// A pcscd that hangs serves no other program either.
+	if !n.daemonHangs && r.checkOthers(ctx, n.readers) != nil {
+		return
+	}
+	r.log.Warn("asking for a restart of pcscd", "stuck", n.readers)
+	if err := r.folder.requestRestart(ctx); err != nil && ctx.Err() == nil {
+		r.log.Warn("pcscd was not restarted", "error", err)
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.restarted = time.Now()
+	r.restartedFor = n.readers
+	r.pause = min(max(2*r.pause, firstRestartPause), lastRestartPause)
+}
+
+// checkOthers returns nil if no program has a connection to any reader but the stuck ones.
+func (r *recovery) checkOthers(ctx context.Context, stuck []string) error {
+	lib, err := r.driver.load()
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(ctx, othersPatience)
+	defer cancel()
+	return r.line.call(ctx, func() error {
+		handle, err := lib.establish()
+		if err != nil {
+			return err
+		}
+		defer lib.release(handle)
+		names, err := listReaders(lib, handle)
+		if err != nil {
+			return err
+		}
+		for _, name := range slices.DeleteFunc(names, func(name string) bool { return slices.Contains(stuck, name) }) {
+			states, err := lib.awaitChange(handle, []readerState{{name: name}}, 0)
+			if err != nil {
+				return err
+			}
+			if states[0].flags.isHeld() {
+				return errInUse
+			}
+		}
+		return nil
+	})
+}

@@ -2,10 +2,10 @@ package agent
 
 import (
 	"slices"
-	"strings"
 
 	"apdugate/agent/api"
 	"apdugate/agent/config"
+	"apdugate/agent/internal/reach"
 	"apdugate/agent/internal/session"
 	"apdugate/scenario"
 )
@@ -61,25 +61,10 @@ func (rules accessRules) reaches(caller session.Caller, reader string) error {
 		if rule.Client != caller.Client || rule.Mandant != caller.Mandant || !slices.Contains(rule.Workplaces, caller.Workplace) {
 			continue
 		}
-		if len(rule.Readers) == 0 || slices.ContainsFunc(rule.Readers, func(pattern string) bool { return matches(pattern, reader) }) {
+		if len(rule.Readers) == 0 || slices.ContainsFunc(rule.Readers, func(pattern string) bool { return reach.Matches(pattern, reader) }) {
 			return nil
 		}
 		err = scenario.Errorf(scenario.CodeOutOfReach, "the card's reader is out of this workplace's reach")
 	}
 	return err
-}
-
-// matches compares a whole name. Only * is special, because PC/SC names are full of brackets.
-func matches(pattern, name string) bool {
-	parts := strings.Split(pattern, "*")
-	rest, ok := strings.CutPrefix(name, parts[0])
-	if len(parts) == 1 {
-		return ok && rest == ""
-	}
-	for _, part := range parts[1 : len(parts)-1] {
-		if ok {
-			_, rest, ok = strings.Cut(rest, part)
-		}
-	}
-	return ok && strings.HasSuffix(rest, parts[len(parts)-1])
 }

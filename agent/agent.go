@@ -25,6 +25,7 @@ import (
 	"apdugate/agent/config"
 	"apdugate/agent/internal/link"
 	"apdugate/agent/internal/logbook"
+	"apdugate/agent/internal/reach"
 	"apdugate/agent/internal/repeats"
 	"apdugate/agent/internal/session"
 	"apdugate/agent/internal/spool"
@@ -211,7 +212,7 @@ func (a *Agent) Run(ctx context.Context) {
 	defer a.verifier.Close()
 	defer a.logbook.Flush()
 	a.log.Info("starting", "device", a.device, "version", a.options.Version)
-	for _, warning := range a.warnings() {
+	for _, warning := range a.warnings(reach.Gap.CauseWithClient) {
 		a.log.Warn(warning)
 	}
 

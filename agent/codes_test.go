@@ -177,8 +177,8 @@ func TestRefusalsReachNoCardAndLeaveTheSessionAlone(t *testing.T) {
 func TestCardTypes(t *testing.T) {
 	answersTo := func(aid string) sim.Card {
 		return sim.Func(func(_ context.Context, command []byte) []byte {
-			if string(command[5:]) == aid {
-				return apdu.NewResponse(nil, apdu.OK)
+			if string(must(apdu.Parse(command)).Data) == aid {
+				return apdu.NewResponse(append([]byte{0x62, byte(len(aid) + 2), 0x84, byte(len(aid))}, aid...), apdu.OK)
 			}
 			return apdu.NewResponse(nil, 0x6A82)
 		})

@@ -12,6 +12,7 @@ import (
 
 	"apdugate/agent/control"
 	"apdugate/agent/internal/local"
+	"apdugate/agent/internal/reach"
 	"apdugate/scenario"
 )
 
@@ -193,7 +194,7 @@ func (a *Agent) localStatus() control.Status {
 	status := control.Status{
 		Device: string(a.device), Version: a.options.Version, BootID: a.bootID, Uptime: time.Since(a.began), SettingsAge: time.Since(settings.read), Broker: a.linkState.view(),
 		Readers: a.readers(), Certificates: settings.certificates, Update: a.updateState.Load(),
-		Maintenance: settings.config.Maintenance.Enabled, Warnings: a.warnings(),
+		Maintenance: settings.config.Maintenance.Enabled, Warnings: a.warnings(reach.Gap.CauseWithClient),
 	}
 	status.Broker.WaitingEvents, status.Broker.DroppedEvents = a.spool.Backlog()
 	for _, entry := range a.logbook.Recent() {

@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -135,7 +136,9 @@ func (x *exchange) listCards(r request, rules accessRules) error {
 	cards := []api.Card{}
 	for _, view := range x.agent.engine.Cards() {
 		if rules.reaches(caller, view.Reader) == nil {
-			cards = append(cards, describeCard(view))
+			card := describeCard(view)
+			card.Fault = cmp.Or(x.agent.hardware.faultOf(view.Reader), card.Fault)
+			cards = append(cards, card)
 		}
 	}
 	x.finish(api.Reply{Cards: cards}, nil)

@@ -3,14 +3,13 @@ package agent
 import (
 	"encoding/hex"
 	"encoding/json"
-	"net"
 	"sync"
 	"time"
 
 	"apdugate/agent/api"
-	"apdugate/agent/config"
 	"apdugate/agent/control"
 	"apdugate/agent/internal/link"
+	"apdugate/agent/internal/reach"
 	"apdugate/agent/internal/session"
 	"apdugate/agent/internal/spool"
 )
@@ -92,9 +91,9 @@ func (a *Agent) refreshStatus() {
 }
 
 func (a *Agent) status() api.Status {
-	status := api.Status{Online: true, Readers: []api.Reader{}, Warnings: a.warnings(), Certificates: a.settings.Load().certificates}
+	status := api.Status{Online: true, Readers: []api.Reader{}, Warnings: a.warnings(reach.Gap.Cause), Certificates: a.settings.Load().certificates}
 	for _, reader := range a.readers() {
-		status.Readers = append(status.Readers, api.Reader{Name: reader.Name, Card: reader.Card})
+		status.Readers = append(status.Readers, api.Reader{Name: reader.Name, Card: reader.Card, Fault: reader.Fault})
 	}
 	return status
 }
@@ -102,7 +101,7 @@ func (a *Agent) status() api.Status {
 func (a *Agent) readers() []control.Reader {
 	readers, cards := []control.Reader{}, a.engine.Cards()
 	for _, name := range a.hardware.readerNames() {
-		reader := control.Reader{Name: name}
+		reader := control.Reader{Name: name, Fault: a.hardware.faultOf(name)}
 		for _, view := range cards {
 			if view.Reader == name {
 				view.ATR = nil // some hold a serial number
@@ -114,30 +113,14 @@ func (a *Agent) readers() []control.Reader {
 	return readers
 }
 
-func (a *Agent) warnings() []string {
-	warnings := a.hardware.faultTexts()
-	if dark := a.lightsWarning(); dark != "" {
-		warnings = append(warnings, dark)
-	}
-	if a.settings.Load().config.Trust.OCSP == config.OCSPOff {
-		warnings = append(warnings, "OCSP is off: a revoked signer is still accepted")
-	}
-	if a.settings.Load().config.Maintenance.Enabled {
-		warnings = append(warnings, "maintenance is on: local users can send unsigned commands")
-	}
-	for _, reader := range a.settings.Load().config.Readers {
-		if host, _, err := net.SplitHostPort(reader.Listen); err == nil && !link.OnLoopback(host) {
-			warnings = append(warnings, "the reader "+reader.Name+" listens on the network: anyone there can pose as a card, and read its commands")
-		}
-	}
-	return warnings
-}
-
 func (a *Agent) statusMessage(status api.Status) link.Message {
 	status.Version, status.BootID = a.options.Version, a.bootID
 	return link.Message{Topic: a.device.Status(), Payload: encode(status), Retained: true}
 }
 
 func describeCard(view session.CardView) api.Card {
-	return api.Card{Handle: view.Handle, Type: string(view.Type), Reader: view.Reader, ATR: hex.EncodeToString(view.ATR), Locked: view.Locked}
+	return api.Card{
+		Handle: view.Handle, Type: string(view.Type), Reader: view.Reader,
+		ATR: hex.EncodeToString(view.ATR), Locked: view.Locked, Fault: view.Fault,
+	}
 }

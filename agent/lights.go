@@ -38,9 +38,10 @@ func (a *Agent) runLights(ctx context.Context) {
 	defer again.Stop()
 	for ctx.Err() == nil {
 		status := a.status()
-		ready := a.linkState.view().Connected && len(status.Readers) > 0
+		hasReader := slices.ContainsFunc(status.Readers, func(r api.Reader) bool { return r.Fault == "" })
+		ready := a.linkState.view().Connected && hasReader
 		busy := slices.ContainsFunc(status.Readers, func(r api.Reader) bool { return r.Card != nil && r.Card.Locked })
-		_ = a.showLights(ready, busy, !ready || len(a.hardware.faultTexts()) > 0) // it is in the status
+		_ = a.showLights(ready, busy, !ready || len(a.faults()) > 0) // it is in the status
 		select {
 		case <-a.lightsStale:
 		case <-again.C:

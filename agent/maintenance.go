@@ -57,6 +57,11 @@ func (a *Agent) findCard(reader string) (session.CardView, error) {
 			found, names = append(found, view), append(names, view.Reader)
 		}
 	}
+	if len(found) == 0 {
+		if err := a.checkReadersNamed(reader); err != nil {
+			return session.CardView{}, err
+		}
+	}
 	switch {
 	case len(found) == 1:
 		return found[0], nil
@@ -66,6 +71,17 @@ func (a *Agent) findCard(reader string) (session.CardView, error) {
 		return session.CardView{}, scenario.Errorf(scenario.CodeNoCard, "no reader named like %.64q holds a card", reader)
 	}
 	return session.CardView{}, scenario.Errorf(scenario.CodeNoCard, "no reader holds a card")
+}
+
+// checkReadersNamed keeps a reader that does not answer from passing for an empty one.
+func (a *Agent) checkReadersNamed(part string) error {
+	for _, name := range a.hardware.readerNames() {
+		fault := a.hardware.faultOf(name)
+		if fault != "" && strings.Contains(strings.ToLower(name), strings.ToLower(part)) {
+			return scenario.Errorf(scenario.CodeNoCard, "%s: %s", name, fault)
+		}
+	}
+	return nil
 }
 
 func (v *visit) idleTimeout() time.Duration {

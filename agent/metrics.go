@@ -73,7 +73,7 @@ func (a *Agent) writeMetrics(w http.ResponseWriter, r *http.Request) {
 	}
 	w.Header().Set("Content-Type", "text/plain; version=0.0.4")
 	status := a.localStatus()
-	var connected, cards, locked uint64
+	var connected, cards, locked, faulty uint64
 	if status.Broker.Connected {
 		connected = 1
 	}
@@ -84,11 +84,15 @@ func (a *Agent) writeMetrics(w http.ResponseWriter, r *http.Request) {
 		if reader.Lock != nil {
 			locked++
 		}
+		if reader.Fault != "" {
+			faulty++
+		}
 	}
 	metrics.WriteGaugeUint64(w, "apdugate_build_info{version="+strconv.Quote(status.Version)+"}", 1)
 	metrics.WriteGaugeUint64(w, "apdugate_broker_connected", connected)
 	metrics.WriteGaugeUint64(w, "apdugate_waiting_events", uint64(status.Broker.WaitingEvents))
 	metrics.WriteGaugeUint64(w, "apdugate_readers", uint64(len(status.Readers)))
+	metrics.WriteGaugeUint64(w, "apdugate_faulty_readers", faulty)
 	metrics.WriteGaugeUint64(w, "apdugate_cards", cards)
 	metrics.WriteGaugeUint64(w, "apdugate_locked_cards", locked)
 	for _, cert := range status.Certificates {

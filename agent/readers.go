@@ -20,13 +20,17 @@ type hardware struct {
 	mu      sync.Mutex
 	readers map[string]drivers.Field // nil for one without
 	faults  map[int]string           // by the driver's index
+	// readerFaults is by name.
+	readerFaults map[string]string
 }
 
 func (h *hardware) change(edit func()) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.readers == nil {
-		h.readers, h.faults = map[string]drivers.Field{}, map[int]string{}
+		h.readers = map[string]drivers.Field{}
+		h.faults = map[int]string{}
+		h.readerFaults = map[string]string{}
 	}
 	edit()
 }
@@ -42,6 +46,12 @@ func (h *hardware) fieldOf(reader string) (field drivers.Field, attached bool) {
 	defer h.mu.Unlock()
 	field, attached = h.readers[reader]
 	return field, attached
+}
+
+func (h *hardware) faultOf(reader string) string {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.readerFaults[reader]
 }
 
 func (h *hardware) faultTexts() []string {
@@ -90,6 +100,7 @@ func (w *watch) handle(event drivers.Event) {
 		w.tell(api.ReaderConnected, event.Reader)
 	case drivers.ReaderDetached:
 		h.change(func() { delete(h.readers, event.Reader) })
+		w.clearFault(event.Reader)
 		if w.tell(api.ReaderDisconnected, event.Reader); event.Err != nil {
 			a.log.Warn("a reader was dropped", "reader", event.Reader, "error", event.Err)
 		}
@@ -99,6 +110,13 @@ func (w *watch) handle(event drivers.Event) {
 		}
 	case drivers.CardRemoved:
 		a.engine.Remove(event.Reader)
+	case drivers.ReaderFault:
+		h.change(func() { h.readerFaults[event.Reader] = event.Err.Error() })
+		a.engine.SetFaulty(event.Reader, true)
+		a.log.Warn("a reader does not work", "reader", event.Reader, "error", event.Err)
+	case drivers.ReaderRecovered:
+		w.clearFault(event.Reader)
+		a.log.Info("a reader works again", "reader", event.Reader)
 	case drivers.Ready:
 		h.change(func() { delete(h.faults, w.index) })
 		w.endFirstLook()
@@ -107,6 +125,12 @@ func (w *watch) handle(event drivers.Event) {
 		a.log.Warn("a reader driver cannot work; trying again", "error", event.Err)
 		w.endFirstLook()
 	}
+}
+
+func (w *watch) clearFault(reader string) {
+	h := &w.agent.hardware
+	h.change(func() { delete(h.readerFaults, reader) })
+	w.agent.engine.SetFaulty(reader, false)
 }
 
 func (w *watch) tell(topic api.EventTopic, reader string) {

@@ -98,4 +98,6 @@ func (e Event) Summary() string {
 type Reader struct {
 	Name string `json:"name"`
 	Card *Card  `json:"card,omitempty"`
+	// Fault says why the reader does not work, if it does not.
+	Fault string `json:"fault,omitempty"`
 }

@@ -32,7 +32,7 @@ type Request struct {
 	ID      string  `json:"id"`
 	Op      Op      `json:"op"`
 	Context Context `json:"context,omitzero"`
-	// CardHandle may be left out where the client reaches only one card.
+	// CardHandle may be left out where the client reaches only one card that can be used.
 	CardHandle string `json:"cardHandle,omitempty"`
 	// SignedScenario is a base64 CMS with its content, or a compact JWT.
 	SignedScenario string `json:"signedScenario,omitempty"`
@@ -106,4 +106,6 @@ type Card struct {
 	// ATR is in lower-case hex. It is left out of [Status], since some hold a serial number.
 	ATR    string `json:"atr,omitempty"`
 	Locked bool   `json:"locked"`
+	// Fault says why the card cannot be used for now, if it cannot.
+	Fault string `json:"fault,omitempty"`
 }

@@ -46,6 +46,8 @@ type Reader struct {
 	Name string    `json:"name"`
 	Card *api.Card `json:"card,omitempty"`
 	Lock *Lock     `json:"lock,omitempty"`
+	// Fault says why the reader does not work, as "cause; fix".
+	Fault string `json:"fault,omitempty"`
 }
 
 // Lock is who holds a card.

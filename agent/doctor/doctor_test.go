@@ -167,6 +167,10 @@ func TestFaultsAreNamed(t *testing.T) {
 
 		`fail LEDs: an LED is dark: busy: .* => `: func(p *patient) { p.configure("trust", "leds.busy = 'none'\ntrust") },
 
+		`fail access: \[\[access]] 1, for c, reaches no reader with "back" => .*write "none"`: func(p *patient) {
+			p.configure(`["w"]`, `["w"], readers = ["back"]`)
+		},
+
 		`fail power: under-voltage`: func(p *patient) { p.sys(throttled, "50005") },
 		`fail power: under-voltage: readers`: func(p *patient) {
 			p.sys("class/hwmon/hwmon1/name", "rpi_volt", "class/hwmon/hwmon1/in0_lcrit_alarm", "1")

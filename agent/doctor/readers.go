@@ -3,100 +3,82 @@ package doctor
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"io/fs"
-	"path"
 	"slices"
 	"strings"
 
 	"apdugate/agent/config"
 	"apdugate/agent/control"
+	"apdugate/agent/internal/reach"
 	"apdugate/drivers"
-	"apdugate/drivers/pcsc"
 	"apdugate/drivers/pn532"
 )
 
-const pcscRefused pcsc.Error = 0x8010006A
-
-// nfcDrivers are the kernel's drivers that claim USB readers.
-var nfcDrivers = []string{"pn533_usb", "pn533", "port100"}
-
 func (e *exam) checkReaders(ctx context.Context) {
 	var matches []string
+	var readers []control.Reader
 	for _, reader := range e.config.Readers {
 		switch reader.Driver {
 		case config.PCSC:
 			matches = append(matches, reader.Match)
+			continue
 		case config.PN532:
 			e.checkPN532(ctx, reader)
 		case config.SEACL:
 			e.checkSEACL(reader)
+			continue
 		default:
 		}
+		readers = append(readers, control.Reader{Name: reader.Name})
 	}
 	if matches != nil {
 		e.checkKernelDrivers()
-		e.checkPCSC(ctx, matches)
+		readers = append(readers, e.checkPCSC(ctx, matches)...)
 	}
+	if e.agent != nil { // it has used them
+		readers = e.agent.Readers
+	}
+	e.checkFaults(readers)
+	e.checkReach(readers)
 }
 
-func (e *exam) checkKernelDrivers() {
-	c := e.check("kernel driver")
-	for _, driver := range nfcDrivers {
-		if bound, _ := fs.Glob(e.Sys, "bus/usb/drivers/"+driver+"/*:*"); len(bound) > 0 {
-			c.fail(fmt.Sprintf("%s holds the USB reader at %s, so pcscd cannot", driver, path.Base(bound[0])),
-				fmt.Sprintf("sudo modprobe -r %s, plug the reader in again, and blacklist the module in /etc/modprobe.d", driver))
-			return
-		}
-	}
-	c.pass("none holds a reader")
-}
-
-// firstLook returns what a driver sees when it starts.
-func firstLook(ctx context.Context, driver drivers.Driver) (readers []string, err error) {
-	ctx, done := context.WithTimeout(ctx, patience)
-	defer done()
-	err = errors.New("pcscd does not answer")
-	driver.Watch(ctx, func(event drivers.Event) {
-		switch {
-		case ctx.Err() != nil:
-		case event.Kind == drivers.ReaderAttached:
-			readers = append(readers, event.Reader)
-		case event.Kind == drivers.Ready, event.Kind == drivers.Fault:
-			err = event.Err
-			done()
-		}
+func (e *exam) checkFaults(readers []control.Reader) {
+	hasGoodCard := slices.ContainsFunc(readers, func(r control.Reader) bool {
+		return r.Fault == "" && r.Card != nil && r.Card.Fault == ""
 	})
-	return readers, err
-}
-
-func (e *exam) checkPCSC(ctx context.Context, matches []string) {
-	readers, err := firstLook(ctx, pcsc.New())
-	c := e.check("pcscd")
-	switch {
-	case errors.Is(err, pcscRefused):
-		e.check("polkit").fail(err.Error(), "run doctor with sudo; if you did, reinstall the package, which brings /usr/share/polkit-1/rules.d/50-apdugate.rules")
-	case err != nil:
-		c.fail(err.Error(), "sudo apt install pcscd libpcsclite1 && sudo systemctl restart pcscd.socket pcscd")
-	case len(readers) == 0:
-		e.check("reader").fail("pcscd runs, and sees no reader", "plug the reader in, try another cable and port, and look for it with lsusb")
-	default:
-		c.pass("it admits this user")
-		e.checkMatches(readers, matches)
+	reportCard := e.check("card").fail
+	if hasGoodCard {
+		reportCard = e.check("card").warn
 	}
-}
-
-func (e *exam) checkMatches(readers, matches []string) {
-	c := e.check("reader")
-	for _, match := range matches {
-		taken := slices.DeleteFunc(slices.Clone(readers), func(name string) bool { return !strings.Contains(strings.ToLower(name), strings.ToLower(match)) })
-		if len(taken) == 0 {
-			c.fail(fmt.Sprintf("no reader matches %q; pcscd has %s", match, strings.Join(readers, ", ")), "plug that reader in, or correct match under [[reader]]"+thenRestart)
-		} else {
-			c.pass(strings.Join(taken, ", "))
+	for _, reader := range readers {
+		switch {
+		case reader.Fault != "":
+			cause, fix, _ := strings.Cut(reader.Fault, "; ")
+			e.check("reader").fail(reader.Name+": "+cause, cmp.Or(fix, "plug it in again"))
+		case reader.Card != nil && reader.Card.Fault != "":
+			reportCard(reader.Name+": "+reader.Card.Fault, fixForCard(reader.Card.Fault))
 		}
 	}
+}
+
+func fixForCard(fault string) string {
+	if strings.Contains(fault, drivers.ErrBusy.Error()) {
+		return "stop that program, or leave this reader out with match under [[reader]]; if there is none, sudo systemctl restart pcscd"
+	}
+	return "take the card out and put it in again, chip first and the right way up; then try another card"
+}
+
+func (e *exam) checkReach(readers []control.Reader) {
+	for _, gap := range reach.Gaps(e.config.Access, namesOf(readers)) {
+		e.check("access").fail(gap.CauseWithClient(), gap.Advice+"; then run sudo apdugate reload")
+	}
+}
+
+func namesOf(readers []control.Reader) (names []string) {
+	for _, reader := range readers {
+		names = append(names, reader.Name)
+	}
+	return names
 }
 
 // checkPN532 covers the bus device, the right to open it and the chip's answer.

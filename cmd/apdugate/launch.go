@@ -21,6 +21,9 @@ func handOver() {
 		return
 	}
 	command, subcommand := firstWords(os.Args[1:])
+	if command == "reset-readers" { // the package's unit calls it, and a slot may be older than that
+		return
+	}
 	// The way back must not depend on the version that is to be left.
 	if command == "adopt-package" || command == "update" && (subcommand == "rollback" || firmware.System.HasRollbackOrder()) {
 		return

@@ -29,6 +29,7 @@ type program struct {
 	Completion   cli.CompletionCommand `cmd:"" help:"Print a script for shell completion."`
 	Manual       cli.ManualCommand     `cmd:"" hidden:""`
 	AdoptPackage adoptCommand          `cmd:"" hidden:""`
+	ResetReaders resetReadersCommand   `cmd:"" hidden:""`
 }
 
 func (*program) Help() string {

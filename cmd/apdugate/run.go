@@ -18,6 +18,9 @@ import (
 // gcPercent keeps the heap close to the little that is in use. Go's default lets it grow to 4 MB at least.
 const gcPercent = 25
 
+// recoveryVariable is set by a unit whose package has apdugate-pcscd.path. An update brings no units.
+const recoveryVariable = "APDUGATE_PCSCD_RECOVERY"
+
 type runCommand struct{}
 
 func (runCommand) Help() string {
@@ -56,7 +59,11 @@ func makeDrivers(readers []config.Reader) ([]drivers.Driver, error) {
 		}
 	}
 	if matches != nil { // one driver for all blocks, so that no reader is taken twice
-		list = append(list, pcsc.New(matches...))
+		driver := pcsc.New(matches...)
+		if folder := os.Getenv(recoveryVariable); folder != "" {
+			driver.RecoverThrough(folder, cli.Logger())
+		}
+		list = append(list, driver)
 	}
 	return list, nil
 }

@@ -114,7 +114,9 @@ func (s *service) Health(ctx context.Context) firmware.Health {
 		status := response.Status
 		health.Run, health.Version, health.Broker = status.BootID, status.Version, status.Broker.Connected
 		for _, reader := range status.Readers {
-			health.Readers = append(health.Readers, slotNumbers.ReplaceAllString(reader.Name, ""))
+			if reader.Fault == "" {
+				health.Readers = append(health.Readers, slotNumbers.ReplaceAllString(reader.Name, ""))
+			}
 		}
 	}
 	return health

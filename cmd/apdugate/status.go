@@ -76,10 +76,16 @@ func addReaders(table *cli.Table, readers []control.Reader) {
 		table.ColouredRow(cli.Red, "reader", "NONE")
 	}
 	for _, reader := range readers {
+		if reader.Fault != "" { // a warning says why
+			table.ColouredRow(cli.Red, "reader", reader.Name+": STUCK")
+			continue
+		}
 		table.ColouredRow(cli.Green, "reader", reader.Name)
 		switch lock := reader.Lock; {
 		case reader.Card == nil:
 			table.Row("  card", "none")
+		case reader.Card.Fault != "":
+			table.ColouredRow(cli.Red, "  card", "CANNOT BE USED")
 		case lock == nil:
 			table.Row("  card", reader.Card.Type+", free")
 		default:

@@ -36,8 +36,13 @@ func (c *cardsCommand) Run(ctx context.Context) error {
 		state := "free"
 		if card.Locked {
 			state = "locked"
+		} else if card.Fault != "" {
+			state = "faulty"
 		}
 		cli.Printf("%s  %-7s  %-6s  %s\n", card.Handle, card.Type, state, card.Reader)
+		if card.Fault != "" {
+			cli.Printf("  ! %s\n", card.Fault)
+		}
 	}
 	return nil
 }

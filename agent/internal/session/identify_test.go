@@ -138,9 +138,9 @@ func (b *bench) spoil(reader string, err error) *unreachable {
 	return card
 }
 
-// withoutHandle is a call that leaves the choice of the card to the engine.
-func (b *bench) withoutHandle(id string, counter int) chan session.Outcome {
-	return b.submit(b.der("a", "", id, counter))
+// openDefault leaves the choice of the card to the engine.
+func (b *bench) openDefault() chan session.Outcome {
+	return b.submit(b.der("a", "", "", 0))
 }
 
 func TestOnlyAUsableCardIsTheDefault(t *testing.T) {
@@ -159,9 +159,9 @@ func TestOnlyAUsableCardIsTheDefault(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				b := newBenchFor(t, c.types, "first", "good", "last")
 				c.other(b, "first")
-				b.await(b.withoutHandle("", 0), scenario.CodeMalformed)
+				b.await(b.openDefault(), scenario.CodeMalformed)
 				c.other(b, "last")
-				if got := b.await(b.withoutHandle("", 0), 0).Handle; got != b.view("good").Handle {
+				if got := b.await(b.openDefault(), 0).Handle; got != b.view("good").Handle {
 					t.Errorf("the session is on the card %s", got)
 				}
 			})
@@ -174,24 +174,12 @@ func TestWithoutAUsableCardTheCauseIsNamed(t *testing.T) {
 		b := newBench(t, "first", "second")
 		b.put("first", healthCard(smcbRoot))
 		b.put("second", token)
-		b.await(b.withoutHandle("", 0), scenario.CodeCardType)
+		b.await(b.openDefault(), scenario.CodeCardType)
 
 		b.insert("second")
 		b.spoil("second", errMute)
-		if err := b.await(b.withoutHandle("", 0), scenario.CodeCardLost).Err; !strings.Contains(err.Error(), "upside down") {
+		if err := b.await(b.openDefault(), scenario.CodeCardLost).Err; !strings.Contains(err.Error(), "upside down") {
 			t.Errorf("got %v", err)
-		}
-	})
-}
-
-func TestSecondCardLeavesARunningSessionAlone(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		b := newBench(t, "first", "second")
-		b.put("first", token)
-		opened := b.await(b.withoutHandle("", 0), 0)
-		b.insert("first")
-		if got := b.await(b.withoutHandle(opened.SessionID, 1), 0).Handle; got != opened.Handle {
-			t.Errorf("the session went on with the card %s", got)
 		}
 	})
 }

@@ -14,10 +14,7 @@ func (e *Engine) route(call *Call) (*waitingRoom, error) {
 		return nil, err
 	}
 	if call.goesByID() {
-		if c := namedBy(call, e.sortedCards()); c != nil {
-			return c.room, nil
-		}
-		return e.lobby, nil
+		return e.roomOfSession(call), nil
 	}
 	find := e.defaultCard
 	if call.Handle != "" {
@@ -42,14 +39,13 @@ func (e *Engine) sortedCards() []*card {
 	return cards
 }
 
-// namedBy returns the card whose session a call continues, or nil.
-func namedBy(call *Call, cards []*card) *card {
-	for _, c := range cards {
+func (e *Engine) roomOfSession(call *Call) *waitingRoom {
+	for _, c := range e.cards {
 		if c.lock != nil && c.lock.isNamedBy(call) || c.released != nil && c.released.isNamedBy(call) {
-			return c
+			return c.room
 		}
 	}
-	return nil
+	return e.lobby
 }
 
 func (e *Engine) checkReach(call *Call, c *card) error {
@@ -73,11 +69,7 @@ func (e *Engine) cardByHandle(call *Call) (*card, error) {
 func (e *Engine) defaultCard(call *Call) (*card, error) {
 	reached := slices.DeleteFunc(e.sortedCards(), func(c *card) bool { return e.checkReach(call, c) != nil })
 	if len(reached) == 0 {
-		return nil, scenario.Errorf(scenario.CodeNoCard, "no card is inserted in a reader within reach")
-	}
-	// A card that comes in mid-session must not take the session from its own.
-	if c := namedBy(call, reached); c != nil && !call.opens() {
-		return c, nil
+		return nil, e.noCard(call)
 	}
 	usable := slices.DeleteFunc(slices.Clone(reached), func(c *card) bool { return !e.isUsable(c) })
 	switch len(usable) {
@@ -87,6 +79,15 @@ func (e *Engine) defaultCard(call *Call) (*card, error) {
 		return usable[0], nil
 	}
 	return nil, scenario.Errorf(scenario.CodeMalformed, "%d cards are within reach; name one in cardHandle (GetCards lists them)", len(usable))
+}
+
+func (e *Engine) noCard(call *Call) error {
+	for reader := range e.faultyReaders {
+		if e.config.Reaches(call.Caller, reader) == nil {
+			return scenario.Errorf(scenario.CodeNoCard, "no card can be seen, and a reader within reach is stuck")
+		}
+	}
+	return scenario.Errorf(scenario.CodeNoCard, "no card is inserted in a reader within reach")
 }
 
 func (e *Engine) isUsable(c *card) bool {

@@ -91,7 +91,10 @@ func (v *visit) activate(ctx context.Context) error {
 	for began := time.Now(); ; time.Sleep(20 * time.Millisecond) {
 		if _, hasCard := v.agent.cardIn(l.Reader); hasCard {
 			return v.cardFailure(v.takeCard(control.Request{Reader: l.Reader}))
-		} else if !l.Contactless || time.Since(began) > cardSearch || ctx.Err() != nil {
+		}
+		searching := l.Contactless && time.Since(began) <= cardSearch
+		identifying := v.agent.engine.HasCard(l.Reader) // which may take a slow card longer than the search
+		if !searching && !identifying || ctx.Err() != nil {
 			return seacl.CardLayer.Errorf(seacl.ErrInvalidState, "there is no card")
 		}
 	}

@@ -98,6 +98,10 @@ func Hex(s string) ([]byte, error) {
 
 // Base64 decodes either alphabet, padded or not, on any number of lines.
 func Base64(s string) ([]byte, error) {
+	// Binary junk shows within a few bytes. Splitting it into fields would take long, and others wait meanwhile.
+	if strings.ContainsFunc(s, isForeignToBase64) {
+		return nil, errNotBase64
+	}
 	s = strings.TrimRight(strings.Join(strings.Fields(s), ""), "=")
 	alphabet := base64.RawStdEncoding
 	if strings.ContainsAny(s, "-_") {
@@ -105,10 +109,14 @@ func Base64(s string) ([]byte, error) {
 	}
 	decoded, err := alphabet.DecodeString(s)
 	if err != nil {
-		return nil, errors.New("not base64")
+		return nil, errNotBase64
 	}
 	return decoded, nil
 }
+
+var errNotBase64 = errors.New("not base64")
+
+func isForeignToBase64(r rune) bool { return (r < '+' || r > 'z') && !unicode.IsSpace(r) }
 
 // Printable escapes whatever could move a cursor, start a line or reorder text.
 func Printable(s string) string {

@@ -50,6 +50,15 @@ func TestBase64(t *testing.T) {
 	}
 }
 
+func TestBase64RefusesJunkWithoutCopyingIt(t *testing.T) {
+	junk := strings.Repeat("a \xff\x00", 1<<10)
+	var err error
+	allocations := testing.AllocsPerRun(10, func() { _, err = text.Base64(junk) })
+	if err == nil || allocations > 0 {
+		t.Errorf("got %v after %v allocations", err, allocations)
+	}
+}
+
 func TestPrintable(t *testing.T) {
 	got := text.Printable("Müller \x1b[2J\n\u202e\xff")
 	if want := `Müller \x1b[2J\n\u202e\xff`; got != want {

@@ -56,21 +56,26 @@ type oddReader struct {
 func (r *oddReader) start(t *testing.T, slot int) {
 	var serving sync.WaitGroup
 	t.Cleanup(serving.Wait)
+	dial := func() (net.Conn, error) {
+		return new(net.Dialer).DialContext(t.Context(), "tcp", fmt.Sprint("127.0.0.1:", 35963+slot))
+	}
 	serving.Go(func() {
-		for t.Context().Err() == nil {
-			conn, err := new(net.Dialer).DialContext(t.Context(), "tcp", fmt.Sprint("127.0.0.1:", 35963+slot))
-			if err != nil {
-				return
-			}
+		for conn, err := dial(); err == nil; {
 			r.serve(t.Context(), conn)
-			time.Sleep(r.blip)
+			old := conn
+			if r.blip > 0 {
+				old.Close()
+				time.Sleep(r.blip)
+			}
+			conn, err = dial() // without a blip the next one waits already, so pcscd never finds the reader empty
+			old.Close()
 		}
 	})
 }
 
+// serve returns where the connection has to break, which is the only way to have vpcd fail.
 func (r *oddReader) serve(ctx context.Context, conn net.Conn) {
 	const powerOff, powerOn, getATR = "\x00", "\x01", "\x04"
-	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { conn.Close() })()
 	in := quickack.Wrap(conn)
 	for {
@@ -93,11 +98,12 @@ func (r *oddReader) serve(ctx context.Context, conn net.Conn) {
 		case powerOn:
 			r.poweringUp = true
 		case getATR:
-			answer = r.card.ATR()
-			if r.poweringUp && r.mute.Load() {
-				answer = []byte{}
-			}
+			fails := r.poweringUp && r.mute.Load()
 			r.poweringUp = false
+			if fails {
+				return
+			}
+			answer = r.card.ATR()
 		default:
 			if size > 1 {
 				r.used = true

@@ -16,11 +16,12 @@ import (
 )
 
 type simPN532 struct {
-	Image string   `placeholder:"FILE" help:"A card image in JSON. The default is a card with made-up contents."`
-	CAN   string   `default:"123123" help:"The card's access number."`
-	Link  string   `placeholder:"PATH" help:"A symbolic link to make to the terminal, for a configuration to name."`
-	Fault []string `placeholder:"KIND" help:"A fault to inject. The kinds are listed above."`
-	Every int      `default:"12" help:"Each fault strikes once in this many frames to the card."`
+	Image  string   `placeholder:"FILE" help:"A card image in JSON. The default is a card with made-up contents."`
+	CAN    string   `default:"123123" help:"The card's access number."`
+	Link   string   `placeholder:"PATH" help:"A symbolic link to make to the terminal, for a configuration to name."`
+	Fault  []string `placeholder:"KIND" help:"A fault to inject. The kinds are listed above."`
+	Every  int      `default:"12" help:"Each fault strikes once in this many frames to the card."`
+	Behave []string `placeholder:"WAY" help:"A way in which the chip or the card differs from the default. They are listed above."`
 }
 
 // sigTTIN is given by number so that this file compiles on Windows too.
@@ -29,12 +30,16 @@ const sigTTIN = syscall.Signal(21)
 var faultKinds = map[string]pn532sim.FaultKind{
 	"corrupt-command": pn532sim.CorruptCommand, "corrupt-ack": pn532sim.CorruptACK, "lost-ack": pn532sim.LostACK,
 	"corrupt-reply": pn532sim.CorruptReply, "lost-reply": pn532sim.LostReply, "noise": pn532sim.Noise, "radio-error": pn532sim.RadioError,
+	"lost-block": pn532sim.LostBlock, "lost-answer": pn532sim.LostAnswer, "damaged-answer": pn532sim.DamagedAnswer,
 }
 
 func faultNames() string { return strings.Join(slices.Sorted(maps.Keys(faultKinds)), ", ") }
 
+func behaviourNames() string { return strings.Join(pn532sim.BehaviourNames(), ", ") }
+
 func (*simPN532) Help() string {
 	return `Enter takes the card away and puts it back. The faults are ` + faultNames() + `.
+The behaviours are ` + behaviourNames() + `.
 
 Example, for a [[reader]] with driver = "pn532", bus = "uart" and this port:
 
@@ -60,6 +65,15 @@ func (c *simPN532) Run(ctx context.Context) error {
 		}
 		chip.Inject(pn532sim.Fault{Kind: kind, Command: pn532sim.DataExchange, Skip: c.Every - 1 + i, Every: c.Every, Bit: 5*8 + 1})
 	}
+	var behaviour pn532sim.Behaviour
+	for _, name := range c.Behave {
+		one := pn532sim.BehaviourNamed(strings.ToLower(name))
+		if one == 0 {
+			return cli.Usagef("--behave takes %s", behaviourNames())
+		}
+		behaviour |= one
+	}
+	chip.Behave(behaviour)
 	chip.Insert(card)
 	path, stop, err := chip.ServeTerminal()
 	if err != nil {

@@ -47,7 +47,7 @@ func (c *card) withTurn(ctx context.Context, work func(context.Context) error) e
 // cannot show afterwards that it is the same one.
 func (c *card) reset(ctx context.Context) (err error) {
 	d := c.driver
-	if c.target.takesAPDUs && !c.unsettled {
+	if c.target.answersProbes() && !c.unsettled {
 		err = d.checkPresence(ctx)
 	}
 	if err == nil && d.card == c {
@@ -79,14 +79,15 @@ func (c *card) Connect(ctx context.Context) (drivers.Conn, error) {
 
 type conn struct {
 	*card
-	closed atomic.Bool
-	failed bool
-	// inDialogue is set once a card of type F has state that a presence check would reset.
-	inDialogue bool
+	closed  atomic.Bool
+	failure error
 }
 
 func (c *conn) Transmit(ctx context.Context, command []byte) (response []byte, err error) {
-	if len(command) == 0 || c.closed.Load() || c.failed {
+	if errors.Is(c.failure, drivers.ErrRemoved) {
+		return nil, drivers.ErrRemoved
+	}
+	if len(command) == 0 || c.closed.Load() || c.failure != nil {
 		return nil, errors.New("the command is empty, or the connection is closed or has failed")
 	}
 	err = c.withTurn(ctx, func(ctx context.Context) (err error) {
@@ -97,15 +98,16 @@ func (c *conn) Transmit(ctx context.Context, command []byte) (response []byte, e
 		}
 		return err
 	})
-	c.failed = err != nil
+	c.failure = err
 	return response, err
 }
 
 func (c *conn) exchange(ctx context.Context, command []byte) ([]byte, error) {
-	response, err := c.driver.radio.exchange(ctx, command)
+	response, err := c.driver.radio.exchange(ctx, c.target, command)
 	_, radioFailed := errors.AsType[radioError](err)
 	switch {
 	case radioFailed:
+		c.unsettled = c.target.ignoresNAK // then only a reset shows whether it is there
 		if c.driver.checkPresence(ctx) == nil && c.driver.card != c.card {
 			err = fmt.Errorf("%w: %w", drivers.ErrRemoved, err)
 		}
@@ -128,11 +130,11 @@ func (c *conn) exchangeFrame(ctx context.Context, raw []byte) ([]byte, error) {
 	if err != nil || len(command.Data) == 0 || int(command.Data[0]) != len(command.Data) {
 		return apdu.NewResponse(nil, 0x6700), nil //nolint:nilerr // a reader answers that itself
 	}
-	c.inDialogue = true
-	frame, err := c.driver.radio.exchange(ctx, command.Data)
+	frame, err := c.driver.radio.exchange(ctx, c.target, command.Data)
 	if errors.Is(err, silence) {
 		return apdu.NewResponse(nil, drivers.NoFrame), nil
 	} else if err != nil {
+		c.unsettled = true
 		return nil, err
 	}
 	c.seen = time.Now()

@@ -11,7 +11,7 @@ import (
 	"github.com/creack/pty"
 )
 
-func link(target string) *fstest.MapFile {
+func symlink(target string) *fstest.MapFile {
 	return &fstest.MapFile{Mode: fs.ModeSymlink, Data: []byte(target)}
 }
 
@@ -27,16 +27,16 @@ func TestRefusedPortNamesTheConsole(t *testing.T) {
 		root fstest.MapFS
 		want string
 	}{
-		{fstest.MapFS{units + "serial-getty@ttyTEST0.service": link("0a1b")}, login},
-		{fstest.MapFS{units + "serial-getty@serial0.service": link("0a1b"), "dev/serial0": link("ttyTEST0")}, login},
+		{fstest.MapFS{units + "serial-getty@ttyTEST0.service": symlink("0a1b")}, login},
+		{fstest.MapFS{units + "serial-getty@serial0.service": symlink("0a1b"), "dev/serial0": symlink("ttyTEST0")}, login},
 		{fstest.MapFS{"proc/7/cmdline": file("/sbin/agetty\x00-L\x00ttyTEST0\x00")}, login},
-		{fstest.MapFS{"proc/7/cmdline": file("/bin/login\x00-p\x00"), "proc/7/fd/0": link("/dev/ttyTEST0")}, login},
+		{fstest.MapFS{"proc/7/cmdline": file("/bin/login\x00-p\x00"), "proc/7/fd/0": symlink("/dev/ttyTEST0")}, login},
 		{fstest.MapFS{"dev/ttyTEST0": device(0o620, 5)}, login},
 		{fstest.MapFS{"dev/ttyTEST0": device(0o600, 5)}, login},
 		{fstest.MapFS{active: file("tty1 ttyTEST0\n")}, "the kernel's console holds ttyTEST0"},
 		{fstest.MapFS{"dev/ttyTEST0": device(0o660, 20)}, group},
 		{fstest.MapFS{"dev/ttyTEST0": device(0o600, 0)}, group},
-		{fstest.MapFS{units + "serial-getty@ttyTEST01.service": link("0a1b"), active: file("ttyTEST01\n")}, group},
+		{fstest.MapFS{units + "serial-getty@ttyTEST01.service": symlink("0a1b"), active: file("ttyTEST01\n")}, group},
 		{fstest.MapFS{"proc/7/cmdline": file("less\x00ttyTEST0\x00")}, group},
 	} {
 		err := machine{consoles{c.root}}.explainUART(fs.ErrPermission, "/dev/ttyTEST0")
@@ -56,7 +56,7 @@ func TestOpenPortNamesTheConsole(t *testing.T) {
 	terminal := terminalName(near.Name())
 	getty := "run/systemd/units/invocation:serial-getty@" + strings.ReplaceAll(terminal, "/", "-") + ".service"
 	for want, root := range map[string]fstest.MapFS{
-		"a login console holds " + terminal:      {getty: link("0a1b")},
+		"a login console holds " + terminal:      {getty: symlink("0a1b")},
 		"the kernel's console holds " + terminal: {"sys/class/tty/console/active": file(terminal)},
 	} {
 		driver, err := New(Config{Bus: UART, Port: near.Name(), Host: machine{consoles{root}}})

@@ -36,8 +36,10 @@ type terminal struct {
 	sequence int
 }
 
-func newTerminal(t *testing.T, r reader) *terminal {
-	term := &terminal{Bench: drivertest.Start(t, r.rig()), t: t, chip: sim.Record(echo)}
+func newTerminal(t *testing.T, r reader) *terminal { return newTerminalOn(t, r.rig()) }
+
+func newTerminalOn(t *testing.T, rig drivertest.Rig) *terminal {
+	term := &terminal{Bench: drivertest.Start(t, rig), t: t, chip: sim.Record(echo)}
 	term.card = term.Insert(term.chip)
 	term.conn = term.Connect(term.card)
 	return term
@@ -58,14 +60,19 @@ func (term *terminal) send(size int) error {
 	case err != nil && len(ran) == 1 && !errors.Is(err, drivers.ErrInDoubt):
 		term.t.Fatalf("the card ran the command, and the error is %v", err)
 	case err != nil:
-		// After a long silence a random UID proves nothing, so the card comes anew.
-		if errors.Is(term.conn.Close(term.t.Context()), drivers.ErrRemoved) {
-			term.Await(drivers.CardRemoved)
-			term.card = term.Await(drivers.CardInserted).Card
-		}
-		term.conn = term.Connect(term.card)
+		term.reconnect()
 	}
 	return err
+}
+
+// reconnect takes the card anew if it has to: after a long silence a random UID proves nothing.
+func (term *terminal) reconnect() {
+	term.t.Helper()
+	if errors.Is(term.conn.Close(term.t.Context()), drivers.ErrRemoved) {
+		term.Await(drivers.CardRemoved)
+		term.card = term.Await(drivers.CardInserted).Card
+	}
+	term.conn = term.Connect(term.card)
 }
 
 var (
@@ -76,17 +83,17 @@ var (
 		pn532sim.CorruptCommand, pn532sim.LostReply, pn532sim.FailedWrite, pn532sim.FailedReplyRead, pn532sim.RadioError)
 )
 
-// Each fault strikes each frame of a command that is chained both ways.
+// Each fault strikes each frame of a command that the chip carries, and of its chained answer.
 func TestNoFaultRunsACommandTwice(t *testing.T) {
 	onEveryBus(t, func(t *testing.T, r reader) {
 		term := newTerminal(t, r)
 		for _, kind := range allFaults {
-			for frame := range 5 {
+			for frame := range 2 {
 				r.Inject(pn532sim.Fault{Kind: kind, Command: pn532sim.DataExchange, Skip: frame, Bit: 4 * 8})
 				survives := slices.Contains(harmless, kind) || kind == pn532sim.FailedReplyRead && r.config.Bus != "uart"
 				// On SPI and I2C, only the first six bytes are read of what should be an ACK.
 				eitherWay := kind == pn532sim.LostACK && r.config.Bus != "uart"
-				if err := term.send(600); (err == nil) != survives && !eitherWay {
+				if err := term.send(258); (err == nil) != survives && !eitherWay {
 					t.Errorf("fault %d in frame %d: got %v", kind, frame, err)
 				}
 				must(0, term.send(0))
@@ -114,7 +121,10 @@ func TestEveryFlippedBitIsRiddenOut(t *testing.T) {
 func TestRandomFaults(t *testing.T) {
 	onEveryBus(t, func(t *testing.T, r reader) {
 		term, random, failed := newTerminal(t, r), rand.New(rand.NewPCG(4, 4)), 0
-		for range 300 {
+		for round := range 300 {
+			if round%3 == 0 { // after a long command the driver sends all blocks, and rides out more
+				term.reconnect()
+			}
 			r.Inject(pn532sim.Fault{Kind: allFaults[random.IntN(len(allFaults))], Skip: random.IntN(4), Bit: random.IntN(4000)})
 			time.Sleep(time.Duration(random.IntN(400)) * time.Millisecond)
 			if term.send(random.IntN(700)) != nil {

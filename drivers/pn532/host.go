@@ -125,6 +125,10 @@ func (c Config) explainSilence(err error) error {
 			return console
 		}
 	}
+	if c.ResetPin == "" {
+		const ifHung = "if it has worked before, cut its power, and wire a reset_pin"
+		return fmt.Errorf("%w; check %s; %s", err, buses[c.Bus].wiring, ifHung)
+	}
 	return fmt.Errorf("%w; check %s", err, buses[c.Bus].wiring)
 }
 

@@ -2,7 +2,8 @@
 //
 // Three thin buses carry frames (bus_*.go). One protocol layer turns frames into
 // commands and recovers from damage (chip.go), and one more finds, resets and
-// talks to a card (radio.go). Whoever holds the driver's turn owns the chip: the
+// talks to a card (radio.go), block by block where the chip cannot (isodep.go).
+// Whoever holds the driver's turn owns the chip: the
 // watcher, to look for a card or check that it is still there, or a connection.
 //
 // It has been run against a simulated chip and recorded traces, not against
@@ -12,6 +13,7 @@ package pn532
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"strings"
 	"time"
@@ -133,9 +135,12 @@ func (d *Driver) look(ctx context.Context) time.Duration {
 		}
 	case d.card == nil:
 		var found *target
-		found, err = d.radio.find(ctx, d.types)
+		found, err = d.radio.discover(ctx, d.types)
 		d.welcome(ctx, found)
-	case d.card.holder != nil && d.card.holder.inDialogue && !d.card.holder.closed.Load():
+	case d.card.target.used && d.card.holder.closed.Load(): // Close ran out of time
+		if err = d.card.reset(ctx); errors.Is(err, drivers.ErrRemoved) {
+			err = nil
+		}
 	case time.Since(d.card.seen) >= lookEvery: // never between the commands of a scenario
 		err = d.checkPresence(ctx)
 	}
@@ -159,7 +164,7 @@ func (d *Driver) attach(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	found, err := r.find(ctx, d.types)
+	found, err := r.discover(ctx, d.types)
 	if err != nil {
 		r.close()
 		return d.config.describe(fmt.Errorf("%w once the field is on; check that its power supply gives 150 mA", err))
@@ -196,10 +201,14 @@ func (d *Driver) forgetCard() {
 
 // checkPresence forgets the card if it is gone. An error is the chip's.
 func (d *Driver) checkPresence(ctx context.Context) error {
-	if !d.card.target.takesAPDUs || d.card.unsettled { // it has no state to keep
+	t := d.card.target
+	switch {
+	case d.card.unsettled, !t.answersProbes() && !t.used: // it has no state to keep
 		return d.resetCard(ctx)
+	case !t.answersProbes(): // only its next command can tell
+		return d.radio.ping(ctx)
 	}
-	present, err := d.radio.isPresent(ctx, d.card.target)
+	present, err := d.radio.isPresent(ctx, &t.link)
 	if present {
 		d.card.seen = time.Now()
 	} else if err == nil {
@@ -212,7 +221,7 @@ func (d *Driver) checkPresence(ctx context.Context) error {
 func (d *Driver) resetCard(ctx context.Context) error {
 	c := d.card
 	c.unsettled = true
-	found, err := d.radio.findAgain(ctx, c.target.technology)
+	found, err := d.radio.findAgain(ctx, c.target)
 	if err != nil {
 		return err
 	}
@@ -221,6 +230,7 @@ func (d *Driver) resetCard(ctx context.Context) error {
 		return nil
 	}
 	found.keepsUID = bytes.Equal(found.uid, c.target.uid)
+	found.ignoresNAK = c.target.ignoresNAK
 	c.target, c.seen, c.unsettled = found, time.Now(), false
 	return nil
 }

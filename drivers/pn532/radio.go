@@ -15,19 +15,24 @@ const (
 	// ISO/IEC 14443-3 asks for just over 5 ms of each. Cards with large capacitors need more.
 	fieldOffTime = 30 * time.Millisecond
 	powerUpTime  = 10 * time.Millisecond
+	// drainTime follows a session, whose keys and PINs have to be gone.
+	drainTime = 100 * time.Millisecond
+	// longDrainTime is for a card that answers no poll, as one does that has stayed active.
+	longDrainTime = 300 * time.Millisecond
 
 	// cardPatience is a last bound. The caller's deadline is the one that counts.
 	cardPatience = 10 * time.Minute
 
-	// probePatience allows for the chip's own retries when a card has gone.
-	probePatience = 1500 * time.Millisecond
+	// The chip waits for a card 100 µs times a power of two.
+	shortestTimeout = 102400 * time.Microsecond
+	usualTimeout    = 2 * shortestTimeout
+	longestTimeout  = 32 * shortestTimeout
 
 	theTarget = 0x01
-	moreData  = 0x40 // in the target's number, and in a status byte
+	moreData  = 0x40 // in a status byte
 	errorBits = 0x3F
-	// maxUnchained fits one frame. Longer commands go in the pieces that Linux's pn533 driver uses.
+	// maxUnchained fits InDataExchange.
 	maxUnchained = 262
-	chainedPiece = 240
 	maxResponse  = apdu.MaxExtended + 2
 )
 
@@ -46,8 +51,8 @@ type radio struct {
 	chip     chip
 	firmware string
 	offSince time.Time // zero while the field may be on
-	// probeBlock is the block number that the next R(NAK) carries.
-	probeBlock byte
+	// timeout is how long the chip waits for a card, or zero if that is not known.
+	timeout time.Duration
 }
 
 func openRadio(ctx context.Context, config Config) (*radio, error) {
@@ -92,7 +97,7 @@ func (r *radio) setUp(ctx context.Context) error {
 	r.firmware = fmt.Sprintf("%d.%d", version[1], version[2])
 	for _, command := range [][]byte{
 		{setParameters, 0x14},                     // the chip sends RATS and does ISO-DEP
-		{rfConfiguration, 0x02, 0x00, 0x0B, 0x0C}, // a presence check waits 205 ms
+		{rfConfiguration, 0x04, 0x00},             // it repeats no frame, or a card would take a block twice
 		{rfConfiguration, 0x05, 0x01, 0x00, 0x01}, // a poll tries twice, and not for ever
 	} {
 		if _, err := r.chip.ask(ctx, command...); err != nil {
@@ -100,6 +105,30 @@ func (r *radio) setUp(ctx context.Context) error {
 		}
 	}
 	return r.switchOff(ctx)
+}
+
+// setTimeout has the chip wait for a card at least so long, or as long as it can.
+func (r *radio) setTimeout(ctx context.Context, wait time.Duration) error {
+	code, timeout := byte(0x0B), shortestTimeout
+	for timeout < min(wait, longestTimeout) {
+		code++
+		timeout *= 2
+	}
+	if timeout == r.timeout {
+		return nil
+	}
+	r.timeout = 0
+	_, err := r.chip.ask(ctx, rfConfiguration, 0x02, 0x00, 0x0B, code)
+	if err == nil {
+		r.timeout = timeout
+	}
+	return err
+}
+
+// ping shows that the chip is there, and leaves the field alone.
+func (r *radio) ping(ctx context.Context) error {
+	_, err := r.chip.ask(ctx, getFirmwareVersion)
+	return err
 }
 
 // close leaves the chip awake: some boards never come back from PowerDown.
@@ -119,25 +148,28 @@ func (r *radio) switchOff(ctx context.Context) error {
 }
 
 // switchOn gives any card a fresh start, since one that is already active does not answer a poll.
-func (r *radio) switchOn(ctx context.Context) error {
+func (r *radio) switchOn(ctx context.Context, offTime time.Duration) error {
 	if r.offSince.IsZero() {
 		if err := r.switchOff(ctx); err != nil {
 			return err
 		}
 	}
-	time.Sleep(fieldOffTime - time.Since(r.offSince))
+	if err := r.setTimeout(ctx, usualTimeout); err != nil {
+		return err
+	}
+	time.Sleep(offTime - time.Since(r.offSince))
 	r.offSince = time.Time{}
 	_, err := r.chip.ask(ctx, rfConfiguration, 0x01, 0x01)
 	time.Sleep(powerUpTime)
 	return err
 }
 
-// find activates a card. Without one it returns nil and leaves the field off.
-func (r *radio) find(ctx context.Context, types drivers.Technology) (*target, error) {
+// find activates a card once the field has been off for so long. Without one it returns nil and leaves the field off.
+func (r *radio) find(ctx context.Context, types drivers.Technology, offTime time.Duration) (*target, error) {
 	if types == 0 {
 		return nil, r.switchOff(ctx) // which also shows that the chip is still there
 	}
-	if err := r.switchOn(ctx); err != nil {
+	if err := r.switchOn(ctx, offTime); err != nil {
 		return nil, err
 	}
 	for _, poll := range polls {
@@ -157,62 +189,76 @@ func (r *radio) find(ctx context.Context, types drivers.Technology) (*target, er
 }
 
 // findAgain is find for a card that was just there.
-func (r *radio) findAgain(ctx context.Context, technology drivers.Technology) (found *target, err error) {
-	for try := 0; try < 2 && found == nil && err == nil; try++ {
-		found, err = r.find(ctx, technology)
+func (r *radio) findAgain(ctx context.Context, t *target) (*target, error) {
+	offTime := fieldOffTime
+	if t.used {
+		offTime = drainTime
+	}
+	found, err := r.find(ctx, t.technology, offTime)
+	if found != nil || err != nil {
+		return found, err
+	}
+	return r.find(ctx, t.technology, longDrainTime)
+}
+
+// discover is find for a new card. It also learns whether that answers a presence check.
+func (r *radio) discover(ctx context.Context, types drivers.Technology) (*target, error) {
+	found, err := r.find(ctx, types, fieldOffTime)
+	// Silence counts only the second time, since a card at the field's edge comes and goes.
+	for range 2 {
+		if err != nil || found == nil || !found.takesAPDUs {
+			return found, err
+		}
+		var present bool
+		present, err = r.isPresent(ctx, &found.link)
+		if err != nil {
+			return nil, err
+		}
+		if present {
+			return found, nil
+		}
+		found, err = r.findAgain(ctx, found)
+	}
+	if found != nil {
+		found.ignoresNAK = true
 	}
 	return found, err
 }
 
-// isPresent sends an R(NAK) block, which a card answers without changing its
-// state (ISO/IEC 14443-4 §7.5.6). The chip's own test for that fails with some
-// type A cards. On type B we need it, since only the chip knows the card's CID.
-func (r *radio) isPresent(ctx context.Context, t *target) (bool, error) {
-	probe := []byte{inCommunicateThru, 0xB2 | r.probeBlock}
-	if t.technology == drivers.TypeB {
-		probe = []byte{diagnose, 0x06}
-	}
-	for range 2 {
-		reply, err := r.chip.askFor(ctx, probe, maxFrameSize, probePatience)
-		if len(reply) > 2 { // the card's own number makes it repeat its last answer, which need not be aired again
-			r.probeBlock ^= 1
-		}
-		if err != nil || statusOf(reply) == nil {
-			return err == nil, err
-		}
-	}
-	return false, nil
-}
-
-// exchange sends an APDU and returns the answer, both in as many pieces as they need.
-func (r *radio) exchange(ctx context.Context, command []byte) ([]byte, error) {
+// exchange sends an APDU, or a frame of type F, and returns the answer.
+func (r *radio) exchange(ctx context.Context, t *target, command []byte) ([]byte, error) {
 	if err := cmp.Or(ctx.Err(), r.chip.getInStep(ctx)); err != nil {
 		return nil, err
 	}
-	// A card runs nothing before it has the last piece.
-	for ; len(command) > maxUnchained; command = command[chainedPiece:] {
-		if _, err := r.exchangePiece(ctx, theTarget|moreData, command[:chainedPiece]); err != nil {
-			return nil, err
-		}
+	t.used = true
+	if t.takesAPDUs && (t.link.hostSends || len(command) > maxUnchained) {
+		return r.exchangeBlocks(ctx, t, command)
 	}
+	t.link.number ^= 1 // right unless there is a chain
+	t.link.chipSent, t.link.unsure = true, true
+	return r.exchangeByChip(ctx, command)
+}
+
+// exchangeByChip leaves the blocks to the chip, and fetches the answer in as many pieces as it needs.
+func (r *radio) exchangeByChip(ctx context.Context, command []byte) ([]byte, error) {
 	var response []byte
 	for ; ; command = nil {
-		reply, err := r.exchangePiece(ctx, theTarget, command)
+		reply, err := r.exchangePiece(ctx, command)
 		if err != nil {
 			return nil, fmt.Errorf("%w: %w", err, drivers.ErrInDoubt)
 		}
 		response = append(response, reply[1:]...)
 		switch more := reply[0]&moreData != 0; {
 		case len(response) > maxResponse, more && len(reply) == 1:
-			return nil, fmt.Errorf("the card's answer does not end: %w", drivers.ErrInDoubt)
+			return nil, fmt.Errorf("%w: %w", errEndless, drivers.ErrInDoubt)
 		case !more:
 			return response, nil
 		}
 	}
 }
 
-func (r *radio) exchangePiece(ctx context.Context, target byte, piece []byte) ([]byte, error) {
-	reply, err := r.chip.call(ctx, append([]byte{inDataExchange, target}, piece...), maxFrameSize, cardPatience)
+func (r *radio) exchangePiece(ctx context.Context, piece []byte) ([]byte, error) {
+	reply, err := r.chip.call(ctx, append([]byte{inDataExchange, theTarget}, piece...), maxFrameSize, cardPatience)
 	if err != nil {
 		return nil, err
 	}

@@ -30,7 +30,8 @@ func openSerial(name string, mode *serial.Mode) (serial.Port, error) {
 		input.Close()
 		return nil, err
 	}
-	_ = port.SetReadTimeout(0) // only a negative one is refused
+	_ = port.ResetOutputBuffer() // or frames that nobody takes would pile up, until a write blocks
+	_ = port.SetReadTimeout(0)   // only a negative one is refused
 	return &calmPort{Port: port, input: input}, nil
 }
 

@@ -3,7 +3,6 @@ package pn532
 import (
 	"bytes"
 	"errors"
-	"math/bits"
 	"slices"
 	"time"
 
@@ -25,7 +24,16 @@ type target struct {
 	historical []byte
 	// keepsUID is set once the UID has outlasted a reset.
 	keepsUID bool
+	// ignoresNAK is set for a card that answers no presence check. It is carried over a reset.
+	ignoresNAK bool
+
+	// used is set once the card may have state.
+	used bool
+	link link
 }
+
+// answersProbes reports whether the card's presence can be checked without a reset.
+func (t *target) answersProbes() bool { return t.takesAPDUs && !t.ignoresNAK }
 
 var errTargetRecord = errors.New("the chip's description of a card is malformed")
 
@@ -51,7 +59,7 @@ func parseTarget(technology drivers.Technology, reply []byte) (*target, error) {
 
 func (t *target) parseA(record cryptobyte.String) bool {
 	const isoDEP = 0x20
-	var sak, atsLength, format uint8
+	var sak, atsLength uint8
 	var ats cryptobyte.String
 	if !record.Skip(2) || !record.ReadUint8(&sak) || !record.ReadUint8LengthPrefixed((*cryptobyte.String)(&t.uid)) || len(t.uid) < 4 {
 		return false
@@ -63,10 +71,25 @@ func (t *target) parseA(record cryptobyte.String) bool {
 	if !record.ReadBytes((*[]byte)(&ats), int(atsLength)-1) {
 		return false
 	}
-	ats.ReadUint8(&format)                         // an ATS may be its length alone
-	ok := ats.Skip(bits.OnesCount8(format & 0x70)) // TA, TB and TC
+	return t.parseATS(ats)
+}
+
+// parseATS reads what follows the length (ISO/IEC 14443-4 §5.2). All of it may be missing.
+func (t *target) parseATS(ats cryptobyte.String) bool {
+	const hasTA, hasTB, hasTC = 0x10, 0x20, 0x40
+	format, times := uint8(defaultSizeIndex), uint8(defaultTimeIndex<<4)
+	ats.ReadUint8(&format)
+	if format&hasTA != 0 && !ats.Skip(1) ||
+		format&hasTB != 0 && !ats.ReadUint8(&times) ||
+		format&hasTC != 0 && !ats.Skip(1) {
+		return false
+	}
 	t.takesAPDUs, t.historical = true, ats
-	return ok
+	t.link = newLink(format&0x0F, times>>4, 0) // the chip's RATS gives the CID 0, as libnfc's B2 shows
+	if guardIndex := times & 0x0F; guardIndex != 0 && guardIndex != reservedIndex {
+		t.link.readyAt = time.Now().Add(timeUnit << guardIndex)
+	}
+	return true
 }
 
 func (t *target) parseB(record cryptobyte.String) bool {
@@ -75,9 +98,12 @@ func (t *target) parseB(record cryptobyte.String) bool {
 	if !record.Skip(1) || !record.ReadBytes(&t.uid, 4) || !record.ReadBytes(&application, 7) || !record.ReadUint8LengthPrefixed(&attrib) {
 		return false
 	}
-	var bufferIndex uint8
-	attrib.ReadUint8(&bufferIndex)
-	t.takesAPDUs, t.historical = true, append(slices.Clone(application), bufferIndex&0xF0)
+	var attribAnswer uint8 // MBLI and CID
+	attrib.ReadUint8(&attribAnswer)
+	protocolInfo := application[4:]
+	t.takesAPDUs = protocolInfo[1]&1 != 0
+	t.historical = append(slices.Clone(application), attribAnswer&0xF0)
+	t.link = linkOfTypeB(protocolInfo, attribAnswer)
 	return true
 }
 

@@ -46,6 +46,7 @@ func (c *Chip) readPacket(into []byte) error {
 }
 
 // OpenSPI returns the chip behind a port that, like a Pi's, cannot send the lowest bit first.
+// The operations, the FF of a sleeping chip and the single leading zero are from libnfc's pn532_spi.c.
 func (c *Chip) OpenSPI(string) (spi.PortCloser, error) { return &spiPort{chip: c}, nil }
 
 type spiPort struct {
@@ -110,7 +111,8 @@ func mirror(data []byte) []byte {
 	return mirrored
 }
 
-// OpenI2C returns a bus with the chip at its address.
+// OpenI2C returns a bus with the chip at its address. The status byte before each read is
+// from ESPHome's trace in the tests, and the failure on waking from Adafruit's driver.
 func (c *Chip) OpenI2C(string) (i2c.BusCloser, error) { return i2cBus{c}, nil }
 
 type i2cBus struct{ chip *Chip }

@@ -3,7 +3,9 @@
 //
 // It shares no code with the driver, and is strict: it starts asleep, ignores a
 // frame with a bad checksum, refuses what it does not know, and polls for ever
-// unless told otherwise.
+// unless told otherwise. Cards of types A and B speak ISO/IEC 14443-4 block by block.
+//
+// Comments name the source of each behaviour. Where sources differ, [Behaviour] offers each way.
 package pn532sim
 
 import (
@@ -18,7 +20,7 @@ type power int
 
 const (
 	asleep power = iota
-	// lowBattery is how the chip wakes. It takes only SAMConfiguration then.
+	// lowBattery is how the chip wakes. It takes only SAMConfiguration then (libnfc's drivers).
 	lowBattery
 	running
 	// dead is unplugged, or held in reset.
@@ -35,6 +37,8 @@ type Chip struct {
 	mu        sync.Mutex
 	power     power
 	unplugged bool
+	hung      bool
+	behaviour Behaviour
 	// selectIsUsed is set once a transfer has followed the fall of [CSPin].
 	selectedByPin, selectIsLow, selectIsUsed bool
 	settings
@@ -71,6 +75,7 @@ func New() *Chip {
 func (c *Chip) restart() {
 	c.abort()
 	c.switchField(false)
+	c.hung = false
 	c.power, c.settings, c.lastReply = asleep, defaultSettings(), nil
 	if c.unplugged {
 		c.power = dead
@@ -90,6 +95,15 @@ func (c *Chip) setUnplugged(unplugged bool) {
 	c.restart()
 }
 
+// Hang has the chip acknowledge commands and run none, until [ResetPin] or a loss of power restarts it.
+// No source describes that state. It stands for any that no command ends.
+func (c *Chip) Hang() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.abort()
+	c.hung = true
+}
+
 // Transfers counts the host's reads and writes, to show a driver that spins.
 func (c *Chip) Transfers() int {
 	c.mu.Lock()
@@ -98,14 +112,20 @@ func (c *Chip) Transfers() int {
 }
 
 func (c *Chip) abort() {
+	c.cancelWait()
+	c.output, c.polling = nil, nil
+}
+
+func (c *Chip) cancelWait() {
 	if c.cancel != nil {
 		c.cancel()
 	}
-	c.output, c.cancel, c.polling = nil, nil, nil
+	c.cancel, c.listener = nil, nil
 }
 
 // receive takes the host's bytes up to the end of one frame, and returns the rest.
-// It returns all of them if the frame is not complete yet.
+// It returns all of them if the frame is not complete yet. Frames are as in libnfc's
+// pn53x.c. An ACK aborts (its drivers), and a NACK fetches the last reply again (ESPHome's trace in the tests).
 func (c *Chip) receive(data []byte) (rest []byte) {
 	at := bytes.Index(data, []byte{0x00, 0xFF})
 	if at < 0 {
@@ -160,7 +180,7 @@ func (c *Chip) start(body []byte) {
 		return
 	}
 	if c.striking = (Fault{}); wellFormed {
-		c.striking = c.nextFault(body[1])
+		c.striking = c.nextFault(body[1], body[2:])
 	}
 	c.writeFails = c.striking.Kind == FailedWrite || c.striking.Kind == FailedWriteThatArrives
 	if c.striking.Kind == CorruptCommand || c.striking.Kind == FailedWrite {
@@ -170,6 +190,9 @@ func (c *Chip) start(body []byte) {
 	c.send(c.damage(ackBytes, CorruptACK, LostACK, FailedACKRead))
 	if c.striking.Kind == Noise {
 		c.send(outgoing{data: []byte{0x00, 0xFF, 0x31, 0x07}})
+	}
+	if c.hung {
+		return
 	}
 	if !wellFormed || !c.execute(body[1], body[2:]) {
 		c.lastReply = errorBytes
@@ -191,12 +214,17 @@ func (c *Chip) reply(code byte, data ...byte) {
 
 // replyAfter is reply for a command that takes time.
 func (c *Chip) replyAfter(delay time.Duration, code byte, data ...byte) {
+	c.after(delay, func() { c.reply(code, data...) })
+}
+
+// after goes on with the running command later, unless that is cancelled.
+func (c *Chip) after(delay time.Duration, resume func()) {
 	ctx, cancel := context.WithCancel(context.Background())
 	timer := time.AfterFunc(delay, func() {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		if ctx.Err() == nil {
-			c.reply(code, data...)
+			resume()
 		}
 	})
 	c.cancel = func() {

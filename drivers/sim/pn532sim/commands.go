@@ -3,15 +3,14 @@ package pn532sim
 import (
 	"bytes"
 	"time"
-
-	"apdugate/drivers"
 )
 
-// The status bytes that the simulation gives.
+// The status bytes that the simulation gives, by libnfc's table.
 const (
 	statusOK           = 0x00
 	statusTimeout      = 0x01
 	statusCRC          = 0x02
+	statusProtocol     = 0x0B
 	statusWrongContext = 0x27
 	statusMore         = 0x40
 )
@@ -22,22 +21,31 @@ type settings struct {
 	drivesIRQ      bool
 	passiveRetries byte
 	rawTimeout     time.Duration
+	rawRetries     byte
 	registers      map[[2]byte]byte
 }
 
+// defaultSettings has the values that libnfc's comments on RFConfiguration give.
 func defaultSettings() settings {
 	return settings{autoRATS: true, drivesIRQ: true, passiveRetries: 0xFF, rawTimeout: timeoutOf(0x0A), registers: map[[2]byte]byte{}}
 }
 
-func timeoutOf(code byte) time.Duration { return 50 * time.Microsecond << min(code, 0x10) }
+// timeoutOf follows nfcpy's send_cmd_recv_rsp. Zero is none.
+func timeoutOf(code byte) time.Duration {
+	if code == 0 {
+		return 0
+	}
+	return 50 * time.Microsecond << min(code, 0x10)
+}
 
 // execute reports whether the chip knows the command and its arguments.
+// It knows those that libnfc sends a PN532 as a reader, in the forms of its pn53x.c.
 func (c *Chip) execute(code byte, args []byte) bool {
 	switch n := len(args); {
 	case code == 0x00 && n > 0 && args[0] == 0x00: // Diagnose: echo
 		c.reply(code, args...)
 	case code == 0x00 && bytes.Equal(args, []byte{0x06}): // Diagnose: presence
-		c.probe(code, true, 0)
+		c.diagnosePresence()
 	case code == 0x02 && n == 0: // GetFirmwareVersion
 		c.reply(code, 0x32, 0x01, 0x06, 0x07)
 	case code == 0x06 && n > 0 && n%2 == 0: // ReadRegister
@@ -63,11 +71,10 @@ func (c *Chip) execute(code byte, args []byte) bool {
 		c.power = asleep
 	case code == 0x32 && n >= 2 && c.configureRF(args[0], args[1:]):
 		c.reply(code)
-	case code == 0x40 && n >= 1 && n <= 263:
+	case code == DataExchange && n >= 1 && n <= 263:
 		c.dataExchange(args[0], args[1:])
-	case code == 0x42: // InCommunicateThru: only R(NAK) without a CID gets an answer
-		isNAK := n == 1 && args[0]&0xFE == 0xB2
-		c.probe(code, isNAK && c.target != nil && c.target.Technology == drivers.TypeA, append(args, 0)[0]&1)
+	case code == CommunicateThru:
+		c.communicateThru(args, c.rawRetries)
 	case (code == 0x44 || code == 0x52) && n == 1: // InDeselect, InRelease
 		c.deselect()
 		c.reply(code, statusOK)
@@ -86,6 +93,7 @@ func (c *Chip) configureRF(item byte, values []byte) bool {
 	case item == 0x02 && n == 3:
 		c.rawTimeout = timeoutOf(values[2])
 	case item == 0x04 && n == 1:
+		c.rawRetries = values[0]
 	case item == 0x05 && n == 3:
 		c.passiveRetries = values[2]
 	default:

@@ -23,12 +23,21 @@ const (
 	// FailedACKRead and FailedReplyRead are bus errors that use up the frame. A UART just loses it.
 	FailedACKRead
 	FailedReplyRead
-	// RadioError is a bad CRC on the way to the card, for InDataExchange.
+	// RadioError is a bad CRC on the way to the card.
 	RadioError
+	// LostBlock never reaches the card. LostAnswer and DamagedAnswer strike what the card sends back.
+	LostBlock
+	LostAnswer
+	DamagedAnswer
 )
 
-// DataExchange is the code of the command that carries a card's commands.
-const DataExchange = 0x40
+// The codes of the commands that reach a card.
+const (
+	// DataExchange carries a card's commands. In a [Fault] it also stands for the
+	// blocks that do so through InCommunicateThru, which are all but R(NAK).
+	DataExchange    = 0x40
+	CommunicateThru = 0x42
+)
 
 // Fault says which commands a fault strikes.
 type Fault struct {
@@ -51,10 +60,11 @@ func (c *Chip) Inject(fault Fault) {
 }
 
 // nextFault counts a command against every fault, and returns one that is due.
-func (c *Chip) nextFault(code byte) (due Fault) {
+func (c *Chip) nextFault(code byte, args []byte) (due Fault) {
+	carriesCommand := code == CommunicateThru && len(args) > 0 && args[0]&^(pcbHasCID|1) != pcbNAK
 	for i := range c.faults {
 		f := &c.faults[i]
-		if f.Command != 0 && code != f.Command {
+		if f.Command != 0 && code != f.Command && (f.Command != DataExchange || !carriesCommand) {
 			continue
 		}
 		if f.Skip--; f.Skip < 0 {
@@ -63,6 +73,15 @@ func (c *Chip) nextFault(code byte) (due Fault) {
 	}
 	c.faults = slices.DeleteFunc(c.faults, func(f Fault) bool { return f.Skip < 0 })
 	return due
+}
+
+// strikes uses up a fault on the radio, which hits only the first frame of a command.
+func (c *Chip) strikes(kind FaultKind) bool {
+	if c.striking.Kind != kind {
+		return false
+	}
+	c.striking = Fault{}
+	return true
 }
 
 // damage applies whichever of three faults is striking.

@@ -1,7 +1,7 @@
 package pn532sim
 
 import (
-	"context"
+	"cmp"
 	"crypto/rand"
 	"slices"
 	"time"
@@ -11,14 +11,14 @@ import (
 )
 
 const (
-	// resetTime is how long the field has to be off for a card to lose its state.
+	// resetTime is how long the field has to be off for a card to lose its state (ISO/IEC 14443-3).
 	resetTime = 5 * time.Millisecond
+	// chargeTime replaces it for [HoldsCharge].
+	chargeTime = 80 * time.Millisecond
 	// pollTime is one unanswered poll.
 	pollTime = 5 * time.Millisecond
 	// frameTime is how long the chip waits for a card that has gone.
 	frameTime = 77 * time.Millisecond
-
-	maxCommand = 65544
 )
 
 // Target is a card as the radio sees it.
@@ -33,7 +33,11 @@ type Target struct {
 	ATS  []byte
 	// Card is nil for a card that takes no APDUs. With type F it gets and gives frames.
 	Card sim.Card
+	// ProtocolInfo ends the ATQB of type B. The default is a MOBIB card's, from pcsc-tools' list of ATRs.
+	ProtocolInfo [3]byte
 }
+
+func (t *Target) protocolInfo() [3]byte { return cmp.Or(t.ProtocolInfo, [3]byte{0x33, 0x81, 0x81}) }
 
 type cardState int
 
@@ -56,13 +60,10 @@ type field struct {
 	target *Target
 	state  cardState
 	uid    []byte
-	// command and response are the parts of a chain that have come, and that are still to go.
-	command, response []byte
-	// blockNumber and lastBlock are the card's side of ISO/IEC 14443-4.
-	blockNumber byte
-	lastBlock   []byte
-	// interrupt stops the card's work and waits for that. It is nil while the card is not working.
-	interrupt func()
+	protocol
+
+	initiator
+	listener listener // nil while the chip does not wait for the card
 }
 
 // Insert puts a card into the field as an eGK shows itself: type A with a random UID.
@@ -97,33 +98,33 @@ func (c *Chip) FieldIsOn() bool {
 }
 
 func (c *Chip) remove() {
-	awaited := c.interrupt != nil && c.cancel != nil
 	c.stopCard()
 	c.target, c.state = nil, idle
-	if awaited {
-		c.replyAfter(frameTime, 0x40, statusTimeout)
-	}
-}
-
-func (c *Chip) stopCard() {
-	if c.interrupt != nil {
-		c.interrupt()
-	}
-	c.interrupt, c.command, c.response = nil, nil, nil
 }
 
 func (c *Chip) switchField(on bool) {
 	switch {
+	case on && !c.on && c.does(HoldsCharge):
+		if time.Since(c.offSince) >= chargeTime {
+			c.resetCard()
+			c.powerUp()
+		}
 	case on && !c.on && time.Since(c.offSince) >= resetTime:
 		c.powerUp()
 	case !on && c.on:
 		c.offSince, c.listed = time.Now(), false
 		c.stopCard()
-		if c.target != nil && c.target.Card != nil {
-			c.target.Card.Reset()
+		if !c.does(HoldsCharge) {
+			c.resetCard()
 		}
 	}
 	c.on = on
+}
+
+func (c *Chip) resetCard() {
+	if c.target != nil && c.target.Card != nil {
+		c.target.Card.Reset()
+	}
 }
 
 func (c *Chip) powerUp() {
@@ -143,7 +144,8 @@ func (c *Chip) deselect() {
 	c.listed = false
 }
 
-// list is InListPassiveTarget.
+// list is InListPassiveTarget. A card of type A or B that is already active does not answer
+// (ISO/IEC 14443-3), and without a limit on its retries the chip polls for ever (libnfc).
 func (c *Chip) list(modulation byte, initiator []byte) bool {
 	var wanted drivers.Technology
 	switch {
@@ -169,10 +171,17 @@ func (c *Chip) list(modulation byte, initiator []byte) bool {
 	return true
 }
 
-// activate returns the count, the target's number and its record.
+// activate returns the count, the target's number and its record, as libnfc's
+// pn53x_decode_target_data reads them. Those of type A match the traces in the tests.
 func (c *Chip) activate() []byte {
 	t := c.target
-	c.listed, c.state, c.blockNumber, c.lastBlock = true, selected, 1, nil
+	c.stopCard()
+	c.listed, c.state = true, selected
+	c.protocol, c.initiator = protocolOf(t), initiator{} // rule A
+	c.answerSize = 64
+	if c.does(TakesLargeFrames) {
+		c.answerSize = 256
+	}
 	switch t.Technology {
 	case drivers.TypeA:
 		record := slices.Concat([]byte{1, 1}, t.ATQA[:], []byte{t.SAK, byte(len(c.uid))}, c.uid)
@@ -181,81 +190,24 @@ func (c *Chip) activate() []byte {
 		}
 		return record
 	case drivers.TypeB:
-		c.state = active
-		return slices.Concat([]byte{1, 1, 0x50}, c.uid, []byte{0, 0, 0, 0, 0x33, 0x81, 0x81, 1, 0x00})
+		return c.activateB()
 	default:
 		return slices.Concat([]byte{1, 1, 18, 0x01}, c.uid, []byte{0x03, 0x01, 0x4B, 0x02, 0x4F, 0x49, 0x93, 0xFF})
 	}
 }
 
-// probe answers a presence check. A card that is working does not hear it.
-func (c *Chip) probe(code byte, understood bool, blockNumber byte) {
-	switch {
-	case !understood || !c.on || c.state != active || c.interrupt != nil:
-		c.replyAfter(c.rawTimeout, code, statusTimeout)
-	case code == 0x42 && blockNumber == c.blockNumber && c.lastBlock != nil: // rule 11
-		c.reply(code, append([]byte{statusOK, 0x02 | c.blockNumber}, c.lastBlock...)...)
-	case code == 0x42:
-		c.reply(code, statusOK, 0xA2|c.blockNumber) // R(ACK)
-	default:
-		c.reply(code, statusOK)
+// activateB includes ATTRIB, which the chip sends by itself (nfcpy's sense_ttb).
+func (c *Chip) activateB() []byte {
+	info := c.target.protocolInfo()
+	if info[1]&1 != 0 { // it follows part 4
+		c.state = active
 	}
-}
-
-// dataExchange is InDataExchange.
-func (c *Chip) dataExchange(number byte, data []byte) {
-	switch {
-	case !c.listed || number&^statusMore != 1:
-		c.reply(0x40, statusWrongContext)
-	case c.state == idle || c.state != active && c.target.Technology != drivers.TypeF || c.target.Card == nil || c.interrupt != nil || len(c.command) > maxCommand:
-		c.replyAfter(frameTime, 0x40, statusTimeout)
-	case c.striking.Kind == RadioError:
-		c.command, c.response = nil, nil
-		c.reply(0x40, statusCRC)
-	case len(c.response) > 0 && len(data) == 0:
-		c.sendResponse()
-	case number&statusMore != 0:
-		c.command = append(c.command, data...)
-		c.reply(0x40, statusOK)
-	default:
-		c.work(append(c.command, data...))
+	if c.takesCID && !c.does(AssignsNoCID) {
+		c.cid = 1
 	}
-}
-
-// work has the card run a command. It goes on when the host aborts, as a card would.
-func (c *Chip) work(command []byte) {
-	powered, cutPower := context.WithCancel(context.Background())
-	awaited, abort := context.WithCancel(context.Background())
-	stopped := make(chan struct{})
-	c.command, c.response, c.cancel = nil, nil, abort
-	c.interrupt = func() {
-		cutPower()
-		<-stopped
+	answer := c.cid
+	if c.does(HidesCID) {
+		answer = 0
 	}
-	go func(card sim.Card) {
-		defer cutPower()
-		response := card.Process(powered, command)
-		close(stopped)
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		if powered.Err() != nil {
-			return
-		}
-		if c.interrupt = nil; awaited.Err() == nil && response == nil {
-			c.replyAfter(frameTime, 0x40, statusTimeout)
-		} else if awaited.Err() == nil {
-			c.response = response
-			c.sendResponse()
-		}
-	}(c.target.Card)
-}
-
-// sendResponse varies its pieces, since a host must not count on their size.
-func (c *Chip) sendResponse() {
-	size, status := len(c.response), byte(statusOK)
-	if size > 262 {
-		size, status = 262-size%11, statusMore
-	}
-	c.reply(0x40, append([]byte{status}, c.response[:size]...)...)
-	c.blockNumber, c.lastBlock, c.response = c.blockNumber^1, c.response[:min(size, 253)], c.response[size:]
+	return slices.Concat([]byte{1, 1, 0x50}, c.uid, []byte{0, 0, 0, 0}, info[:], []byte{1, answer})
 }

@@ -8,6 +8,7 @@ import (
 )
 
 // wakeSequence is the least that wakes the chip: edges, then time for its oscillator.
+// libnfc's pn532_uart.c sends more of both.
 var wakeSequence = append([]byte{0x55}, make([]byte, 10)...)
 
 // line is the chip's side of a serial line.

@@ -61,7 +61,7 @@ func (rules accessRules) reaches(caller session.Caller, reader string) error {
 		if rule.Client != caller.Client || rule.Mandant != caller.Mandant || !slices.Contains(rule.Workplaces, caller.Workplace) {
 			continue
 		}
-		if len(rule.Readers) == 0 || slices.ContainsFunc(rule.Readers, func(pattern string) bool { return reach.Matches(pattern, reader) }) {
+		if len(rule.Readers) == 0 || reach.MatchesAny(rule.Readers, reader) {
 			return nil
 		}
 		err = scenario.Errorf(scenario.CodeOutOfReach, "the card's reader is out of this workplace's reach")

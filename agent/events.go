@@ -91,7 +91,10 @@ func (a *Agent) refreshStatus() {
 }
 
 func (a *Agent) status() api.Status {
-	status := api.Status{Online: true, Readers: []api.Reader{}, Warnings: a.warnings(reach.Gap.Cause), Certificates: a.settings.Load().certificates}
+	status := api.Status{
+		Online: true, Readers: []api.Reader{},
+		Warnings: a.warnings(reach.Gap.Cause), Certificates: a.settings.Load().certificates,
+	}
 	for _, reader := range a.readers() {
 		status.Readers = append(status.Readers, api.Reader{Name: reader.Name, Card: reader.Card, Fault: reader.Fault})
 	}

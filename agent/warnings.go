@@ -27,7 +27,8 @@ func (a *Agent) warnings(nameRule func(reach.Gap) string) []string {
 	}
 	for _, reader := range cfg.Readers {
 		if host, _, err := net.SplitHostPort(reader.Listen); err == nil && !link.OnLoopback(host) {
-			warnings = append(warnings, "the reader "+reader.Name+" listens on the network: anyone there can pose as a card, and read its commands")
+			warnings = append(warnings, "the reader "+reader.Name+
+				" listens on the network: anyone there can pose as a card, and read its commands")
 		}
 	}
 	return warnings

@@ -67,11 +67,13 @@ func (e *exam) checkPCSC(ctx context.Context, matches []string) []control.Reader
 	c := e.check("pcscd")
 	switch {
 	case errors.Is(err, pcscRefused):
-		e.check("polkit").fail(err.Error(), "run doctor with sudo; if you did, reinstall the package, which brings /usr/share/polkit-1/rules.d/50-apdugate.rules")
+		e.check("polkit").fail(err.Error(), "run doctor with sudo; if you did, reinstall the package, "+
+			"which brings /usr/share/polkit-1/rules.d/50-apdugate.rules")
 	case err != nil:
 		c.fail(err.Error(), "sudo apt install pcscd libpcsclite1 && sudo systemctl restart pcscd.socket pcscd")
 	case len(readers) == 0:
-		e.check("reader").fail("pcscd runs, and sees no reader", "plug the reader in, try another cable and port, and look for it with lsusb")
+		e.check("reader").fail("pcscd runs, and sees no reader",
+			"plug the reader in, try another cable and port, and look for it with lsusb")
 	default:
 		c.pass("it admits this user")
 		e.checkMatches(readers, matches)
@@ -87,7 +89,8 @@ func (e *exam) checkMatches(readers []control.Reader, matches []string) {
 			continue
 		}
 		c.fail(fmt.Sprintf("no reader matches %q; pcscd has %s", match, strings.Join(namesOf(readers), ", ")),
-			"plug that reader in, or correct match under [[reader]], without the two numbers at a name's end, which change"+thenRestart)
+			"plug that reader in, or correct match under [[reader]], "+
+				"without the two numbers at a name's end, which change"+thenRestart)
 	}
 }
 

@@ -63,7 +63,8 @@ func (e *exam) checkFaults(readers []control.Reader) {
 
 func fixForCard(fault string) string {
 	if strings.Contains(fault, drivers.ErrBusy.Error()) {
-		return "stop that program, or leave this reader out with match under [[reader]]; if there is none, sudo systemctl restart pcscd"
+		return "stop that program, or leave this reader out with match under [[reader]]; " +
+			"if there is none, sudo systemctl restart pcscd"
 	}
 	return "take the card out and put it in again, chip first and the right way up; then try another card"
 }

@@ -17,6 +17,7 @@ import (
 	"testing"
 	"time"
 
+	"apdugate/agent/api"
 	"apdugate/agent/client"
 	"apdugate/drivers/quickack"
 	"apdugate/drivers/sim"
@@ -30,6 +31,10 @@ const admitAny = "[cards]\ntypes = ['any']\n[trust]"
 
 func script(lines ...string) scenario.Scenario7816 {
 	return must(scenario.ParseScript("", []byte(strings.Join(lines, "\n"))))
+}
+
+func targetOf(card api.Card) client.Target {
+	return client.Target{Device: gw01.Device, CardHandle: card.Handle}
 }
 
 // runOnce runs a script in a session of its own, and returns its answers in hex.
@@ -168,7 +173,7 @@ func TestOnlyTheEGKIsTheDefault(t *testing.T) {
 	wantCommands(t, in.card, "00B0820000")
 
 	other := must(practice.Cards(t.Context(), gw01))[1]
-	_, err := practice.Open(t.Context(), client.Target{Device: gw01.Device, CardHandle: other.Handle}, in.signer(), client.SessionOptions{})
+	_, err := practice.Open(t.Context(), targetOf(other), in.signer(), client.SessionOptions{})
 	if other.Type != "UNKNOWN" || !errors.Is(err, scenario.CodeCardType) {
 		t.Errorf("the other card is %s, and opening it gives %v", other.Type, err)
 	}
@@ -200,10 +205,10 @@ func TestT0Cards(t *testing.T) {
 	in.awaitCards(2)
 	practice := in.dial()
 	cards := must(practice.Cards(t.Context(), gw01))
-	if got := in.runOnce(practice, client.Target{Device: gw01.Device, CardHandle: cards[0].Handle}, "C0A40000023F00"); got != "[010203049000]" {
+	if got := in.runOnce(practice, targetOf(cards[0]), "C0A40000023F00"); got != "[010203049000]" {
 		t.Errorf("the class C0 card answered %s", got)
 	}
-	got := in.runOnce(practice, client.Target{Device: gw01.Device, CardHandle: cards[1].Handle}, "00A4040C", "00A4040C06D2760000010200", "00B08C0002")
+	got := in.runOnce(practice, targetOf(cards[1]), "00A4040C", "00A4040C06D2760000010200", "00B08C0002")
 	if cards[1].Type != "eGK" || got != "[9000 9000 30329000]" {
 		t.Errorf("the eGK is %s, and answered %s", cards[1].Type, got)
 	}
@@ -229,7 +234,7 @@ func TestSixteenSlots(t *testing.T) {
 	in.awaitCards(slots)
 	practice := in.dial()
 	for _, card := range must(practice.Cards(t.Context(), gw01)) {
-		must(in.open(practice, client.Target{Device: gw01.Device, CardHandle: card.Handle}).Finish(t.Context(), readGDO))
+		must(in.open(practice, targetOf(card)).Finish(t.Context(), readGDO))
 	}
 	if strings.Contains(gateway.log(), "CT/DISCONNECTED") {
 		t.Errorf("readers came and went:\n%s", gateway.log())

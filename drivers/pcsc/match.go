@@ -15,7 +15,8 @@ func contains(name, part string) bool {
 }
 
 func (d *Driver) takes(reader string) bool {
-	return len(d.matches) == 0 || slices.ContainsFunc(d.matches, func(match string) bool { return contains(reader, match) })
+	return len(d.matches) == 0 ||
+		slices.ContainsFunc(d.matches, func(match string) bool { return contains(reader, match) })
 }
 
 // findRenumbered names a match that has lost its reader because pcscd gave that another
@@ -29,7 +30,8 @@ func (d *Driver) findRenumbered(readers []string) string {
 		for _, name := range readers {
 			has := numbered.FindStringSubmatch(name)
 			if has != nil && !d.takes(name) && contains(has[1], wanted[1]) && strings.EqualFold(has[2], wanted[2]) {
-				return fmt.Sprintf("match = %q takes no reader, and pcscd has %q; its numbers change, so write match = %q",
+				return fmt.Sprintf(
+					"match = %q takes no reader, and pcscd has %q; its numbers change, so write match = %q",
 					match, name, has[1])
 			}
 		}

@@ -104,7 +104,7 @@ func TestReadersComeAndGo(t *testing.T) {
 }
 
 func TestEveryPlaceOfPCSCDWorks(t *testing.T) {
-	withDaemon(t, func(t *testing.T, d *fakeDaemon, b *drivertest.Bench) {
+	withDaemon(t, func(_ *testing.T, d *fakeDaemon, b *drivertest.Bench) {
 		for i := range fakePlaces {
 			_, card := plugIn(d, b, fmt.Sprintf("Identiv %02X 00", i), drivertest.Mirror)
 			b.Ping(b.Connect(card))

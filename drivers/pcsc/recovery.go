@@ -60,7 +60,8 @@ func (r *recovery) advice() string {
 	if r == nil {
 		return "run sudo systemctl restart pcscd, or plug the reader in again"
 	}
-	return "pcscd is restarted by itself once no other reader is in use, and if that does not help, plug the reader in again"
+	return "pcscd is restarted by itself once no other reader is in use, " +
+		"and if that does not help, plug the reader in again"
 }
 
 func (r *recovery) setNeed(n need) {

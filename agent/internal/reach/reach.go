@@ -10,8 +10,13 @@ import (
 	"apdugate/agent/config"
 )
 
-// Matches compares a whole name. Only * is special, because PC/SC names are full of brackets.
-func Matches(pattern, name string) bool {
+// MatchesAny reports whether one of the patterns is this reader's.
+func MatchesAny(patterns []string, name string) bool {
+	return slices.ContainsFunc(patterns, func(pattern string) bool { return matches(pattern, name) })
+}
+
+// matches compares a whole name. Only * is special, because PC/SC names are full of brackets.
+func matches(pattern, name string) bool {
 	parts := strings.Split(pattern, "*")
 	rest, ok := strings.CutPrefix(name, parts[0])
 	if len(parts) == 1 {
@@ -59,9 +64,10 @@ func Gaps(rules []config.Access, readers []string) []Gap {
 				continue
 			}
 			renumbered := matching(readers, withoutNumber(pattern))
-			isRenumbered := slices.ContainsFunc(renumbered, func(name string) bool { return !slices.Contains(reached, name) })
+			isRenumbered := len(matching(renumbered, rule.Readers...)) < len(renumbered)
 			if len(reached) == 0 || isRenumbered {
-				gaps = append(gaps, Gap{Rule: i + 1, Client: rule.Client, Pattern: pattern, Advice: advise(pattern, readers)})
+				advice := advise(pattern, readers)
+				gaps = append(gaps, Gap{Rule: i + 1, Client: rule.Client, Pattern: pattern, Advice: advice})
 			}
 		}
 	}
@@ -69,9 +75,7 @@ func Gaps(rules []config.Access, readers []string) []Gap {
 }
 
 func matching(readers []string, patterns ...string) []string {
-	return slices.DeleteFunc(slices.Clone(readers), func(name string) bool {
-		return !slices.ContainsFunc(patterns, func(pattern string) bool { return Matches(pattern, name) })
-	})
+	return slices.DeleteFunc(slices.Clone(readers), func(name string) bool { return !MatchesAny(patterns, name) })
 }
 
 // numbered ends in pcscd's numbers for a reader and its slot. The first is
@@ -112,5 +116,7 @@ func alike(pattern string, readers []string) []string {
 		model = model[:end]
 	}
 	model = strings.ToLower(strings.TrimSpace(model))
-	return slices.DeleteFunc(slices.Clone(readers), func(name string) bool { return !strings.Contains(strings.ToLower(name), model) })
+	return slices.DeleteFunc(slices.Clone(readers), func(name string) bool {
+		return !strings.Contains(strings.ToLower(name), model)
+	})
 }

@@ -179,7 +179,8 @@ func (c *card) failure(during string, err error) error {
 }
 
 func (c *card) explain(err error) (code scenario.Code, cause string) {
-	code, cause = scenario.CodeCardLost, strings.TrimSuffix(err.Error(), ": "+drivers.ErrInDoubt.Error()) // the reply has a flag for that
+	code = scenario.CodeCardLost
+	cause = strings.TrimSuffix(err.Error(), ": "+drivers.ErrInDoubt.Error()) // the reply has a flag for that
 	switch {
 	case c.present.Err() != nil:
 		cause = scenario.MessageOf(context.Cause(c.present))

@@ -61,7 +61,8 @@ func (e *Engine) cardByHandle(call *Call) (*card, error) {
 			return c, e.checkReach(call, c)
 		}
 	}
-	return nil, scenario.Errorf(scenario.CodeUnknownHandle, "the card handle is unknown; a handle ends when its card is removed")
+	return nil, scenario.Errorf(scenario.CodeUnknownHandle,
+		"the card handle is unknown; a handle ends when its card is removed")
 }
 
 // defaultCard returns the one card within reach that can be used. Where there is
@@ -78,7 +79,8 @@ func (e *Engine) defaultCard(call *Call) (*card, error) {
 	case 1:
 		return usable[0], nil
 	}
-	return nil, scenario.Errorf(scenario.CodeMalformed, "%d cards are within reach; name one in cardHandle (GetCards lists them)", len(usable))
+	return nil, scenario.Errorf(scenario.CodeMalformed,
+		"%d cards are within reach; name one in cardHandle (GetCards lists them)", len(usable))
 }
 
 func (e *Engine) noCard(call *Call) error {

@@ -28,7 +28,9 @@ type blips struct {
 	unanswered bool
 	// habitual is set while the reader's last power cut is known to have had a blip.
 	habitual bool
-	absence  *absence
+	// resetTried and endTried are set once it is known what the reader does at that kind of cut.
+	resetTried, endTried bool
+	absence              *absence
 }
 
 // absence is a removal that may turn out to be a blip.
@@ -51,9 +53,10 @@ func (b *blips) beginReset() {
 	b.resetting = true
 }
 
-func (b *blips) endReset() {
+func (b *blips) endReset(c *card) {
 	b.until = time.Now().Add(blipStartsWithin)
 	b.resetting = false
+	b.resetTried = b.resetTried || c.isContactless()
 	b.unanswered = false // some readers blip only when the power stays off
 }
 
@@ -61,7 +64,17 @@ func (b *blips) forgetIfQuiet() {
 	if b.unanswered && !b.mayStart() {
 		b.unanswered = false
 		b.habitual = false
+		b.endTried = b.resetTried
 	}
+}
+
+// isDue reports whether the last power cut's blip is worth waiting for.
+func (b *blips) isDue(c *card) bool {
+	tried := b.endTried
+	if b.resetting {
+		tried = b.resetTried
+	}
+	return b.unanswered && b.mayStart() && (b.habitual || c.isContactless() && !tried)
 }
 
 func (b *blips) mayStart() bool { return b.resetting || time.Now().Before(b.until) }

@@ -89,7 +89,7 @@ func TestBlipBreaksNoSession(t *testing.T) {
 			withDaemon(t, func(t *testing.T, d *fakeDaemon, b *drivertest.Bench) {
 				reader, card := plugIn(d, b, identiv, contactless{&pinCard{}})
 				d.change(func() { reader.blip = blip })
-				look(t, b, card)
+				_ = b.Connect(card).Close(t.Context()) // the gateway's look, with a producer on its heels
 				for _, idle := range []time.Duration{0, 0, 200 * time.Millisecond, 5 * time.Second, time.Hour} {
 					time.Sleep(idle)
 					runSession(t, b, card)
@@ -167,6 +167,19 @@ func TestSessionNeverGoesOnAfterABlip(t *testing.T) {
 		_, err := conn.Transmit(t.Context(), useKey)
 		if got := stranger.TakeCommands(); !errors.Is(err, drivers.ErrRemoved) || len(got) > 0 {
 			t.Errorf("got %v, and the second card saw %X", err, got)
+		}
+	})
+}
+
+func TestReaderWithoutBlipsIsWaitedForOnlyAtFirst(t *testing.T) {
+	withDaemon(t, func(t *testing.T, d *fakeDaemon, b *drivertest.Bench) {
+		_, card := plugIn(d, b, identiv, contactless{drivertest.Mirror})
+		for session := range 5 {
+			began := time.Now()
+			_ = b.Connect(card).Close(t.Context())
+			if took := time.Since(began); session >= 2 && took > 0 {
+				t.Errorf("session %d waited %v", session, took)
+			}
 		}
 	})
 }

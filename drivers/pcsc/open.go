@@ -28,7 +28,7 @@ func (c *conn) open(ctx context.Context) error {
 }
 
 func (c *conn) reserve(ctx context.Context) error {
-	c.awaitHabitualBlip(ctx) // of the last connection's end, so that it is not taken for the next cut's
+	c.awaitDueBlip(ctx) // of the last connection's end, so that it is not taken for the next cut's
 	err := c.line.call(ctx, c.takeHandle)
 	for try := 1; try < busyTries && errors.Is(err, errSharingViolation); try++ {
 		pause(ctx, busyPause)
@@ -116,9 +116,9 @@ func (c *conn) cyclePower(ctx context.Context) error {
 		return err
 	}
 	c.slot.locked(c.slot.blips.beginReset)
-	defer c.slot.locked(c.slot.blips.endReset)
+	defer c.slot.locked(func() { c.slot.blips.endReset(c.card) })
 	err = c.line.call(ctx, func() error { return c.reconnect(unpowerCard) })
-	if err == nil && c.awaitHabitualBlip(ctx) {
+	if err == nil && c.awaitDueBlip(ctx) {
 		err = errCardRemoved
 	}
 	// The power has been off, and the handle has kept others out. A warm reset now powers the card up.
@@ -145,14 +145,16 @@ func (c *conn) reconnect(how disposition) (err error) {
 	return c.wantSameCard() // a reset makes pcscd forget that the card was removed
 }
 
-// awaitHabitualBlip keeps a blip that comes late out of the session. It reports whether one has begun.
-func (c *conn) awaitHabitualBlip(ctx context.Context) bool {
+// awaitDueBlip keeps a blip that comes late out of the session. It reports whether one has begun.
+func (c *conn) awaitDueBlip(ctx context.Context) bool {
 	for began := time.Now(); ; pause(ctx, blipPause) {
-		var now blips
-		c.slot.locked(func() { now = c.slot.blips })
-		isAwaited := now.habitual && now.mayStart() && time.Since(began) < blipStartsWithin
-		if !now.unanswered || !isAwaited || ctx.Err() != nil {
-			return !now.unanswered
+		var isDue, hasBegun bool
+		c.slot.locked(func() {
+			isDue = c.slot.blips.isDue(c.card)
+			hasBegun = !c.slot.blips.unanswered
+		})
+		if !isDue || time.Since(began) >= blipStartsWithin || ctx.Err() != nil {
+			return hasBegun
 		}
 	}
 }

@@ -25,8 +25,10 @@ type unit struct {
 func startUnit(t *testing.T, restart func()) unit {
 	u := unit{t.TempDir(), make(chan time.Time, 100)}
 	taken := filepath.Join(u.folder, "restarting-pcscd")
+	// It never acts at the same instant as the driver, where the order would be left to chance.
+	const lookEvery = time.Second + time.Microsecond
 	go func() {
-		for ctx := t.Context(); ctx.Err() == nil; pause(ctx, time.Second) {
+		for ctx := t.Context(); ctx.Err() == nil; pause(ctx, lookEvery) {
 			if os.Rename(filepath.Join(u.folder, "restart-pcscd"), taken) == nil {
 				restart()
 				u.restarts <- time.Now()

@@ -78,7 +78,7 @@ func TestFormsOfASignedScenario(t *testing.T) {
 }
 
 func TestRepeatedRequestRunsOnce(t *testing.T) {
-	g := start(t)
+	g := startForBlocking(t)
 	request := signed(g.signer, content(g.open(), 1, specialCommand))
 	request.ID = "again"
 	payload := must(json.Marshal(request))

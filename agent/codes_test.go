@@ -267,6 +267,9 @@ func TestCardFailuresEndTheSession(t *testing.T) {
 	}
 }
 
+// startForBlocking takes the card's timeout out of play, since [gateway.block] lasts for as long as the test takes.
+func startForBlocking(t *testing.T) *gateway { return start(t, `"10s"`, `"10m"`) }
+
 // block has the card hold the special command until the returned function is called.
 func (g *gateway) block() (arrived <-chan struct{}, release func()) {
 	reached, released := make(chan struct{}), make(chan struct{})
@@ -281,7 +284,7 @@ func (g *gateway) block() (arrived <-chan struct{}, release func()) {
 }
 
 func TestBusy(t *testing.T) {
-	g := start(t)
+	g := startForBlocking(t)
 	id := g.open()
 	arrived, release := g.block()
 	bare := func(counter int, command scenario.Command) []byte {
@@ -303,7 +306,7 @@ func TestBusy(t *testing.T) {
 }
 
 func TestLargeRequestsWaitWithinALimit(t *testing.T) {
-	g := start(t)
+	g := startForBlocking(t)
 	id := g.open()
 	arrived, release := g.block()
 	g.publish("practice", must(g.signer.CMS(must(content(id, 1, specialCommand).MarshalBinary()))))

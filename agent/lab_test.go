@@ -130,7 +130,10 @@ func TestLendingAPN532(t *testing.T) {
 	g, chip := start(t), pn532sim.New()
 	g.stop()
 	g.more = []drivers.Driver{must(pn532.New(pn532.Config{Name: "radio", Bus: pn532.SPI, Host: chip}))}
-	chip.Insert(drivertest.Mirror)
+	// With a random UID the driver would go by the clock, and take a reset that is held up for a swap of cards.
+	uid := []byte{1, 2, 3, 4}
+	ats := []byte{0x05, 0x78, 0x80, 0x80, 0x02}
+	chip.Present(pn532sim.Target{Technology: drivers.TypeA, UID: uid, SAK: 0x20, ATS: ats, Card: drivertest.Mirror})
 	g.run("[cards]", withMaintenance)
 	l := g.lend("radio")
 	l.want(time.Minute, "6 80100000 = 9000", "7 80100000 = 9000", "8 80100000 = card -4", "9 0200 = card -4", "11 = 3B808001.*",
@@ -141,7 +144,7 @@ func TestLendingAPN532(t *testing.T) {
 	l.want(time.Minute, "13 = ", "14 = ", "10 = 3B.*")
 	l.want(time.Nanosecond, "12 = ")
 	l.want(time.Minute, "13 = ", "10 = 3B.*", "15 = ", "10 = card -4", "14 = ", "7 80100000 = 9000", "15 = ")
-	chip.Present(pn532sim.Target{Technology: drivers.TypeB, Card: drivertest.Mirror})
+	chip.Present(pn532sim.Target{Technology: drivers.TypeB, UID: uid, Card: drivertest.Mirror})
 	l.want(time.Minute, "8 80100000 = 9000", "16 = ")
 
 	felica := sim.Record(sim.Func(func(_ context.Context, frame []byte) []byte {

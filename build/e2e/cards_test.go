@@ -229,6 +229,9 @@ func TestSixteenSlots(t *testing.T) {
 	in.configure()
 	gateway := in.launch("apdugate run --config gateway.toml")
 	for slot := range slots {
+		eventually(t, "vpcd's port", func() bool { // pcscd takes clients before it has opened every reader
+			return in.run(fmt.Sprint("ss --no-header --listening --tcp sport = :", 35963+slot)) != ""
+		})
 		insert(t, slot, must(sim.NewEGK()))
 	}
 	in.awaitCards(slots)

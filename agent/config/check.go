@@ -152,7 +152,7 @@ func (r Reader) check() error {
 		return nil
 	case PN532:
 		if r.Match != "" || r.Image != "" || r.Listen != "" || r.Bus == "" || r.Port == "" {
-			return errors.New(`the driver "pn532" takes name, bus and port, and optionally reset_pin and irq_pin, and cs_pin on SPI`)
+			return errors.New(`the driver "pn532" takes name, bus and port, and optionally reset_pin, irq_pin and cs_pin`)
 		}
 		if r.CSPin != "" && pn532.Bus(r.Bus) != pn532.SPI {
 			return errors.New(`cs_pin is only for the bus "spi"`)

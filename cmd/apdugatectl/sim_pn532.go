@@ -21,7 +21,7 @@ type simPN532 struct {
 	Link   string   `placeholder:"PATH" help:"A symbolic link to make to the terminal, for a configuration to name."`
 	Fault  []string `placeholder:"KIND" help:"A fault to inject. The kinds are listed above."`
 	Every  int      `default:"12" help:"Each fault strikes once in this many frames to the card."`
-	Behave []string `placeholder:"WAY" help:"A way in which the chip or the card differs from the default. They are listed above."`
+	Behave []string `placeholder:"WAY" help:"How the chip or the card differs. The behaviours are listed above."`
 }
 
 // sigTTIN is given by number so that this file compiles on Windows too.

@@ -30,7 +30,8 @@ var buses = map[Bus]struct {
 	// wiring is what to check when the port opens and the chip does not answer.
 	wiring string
 }{
-	SPI:  {openSPI, "its power, that its switches select SPI (off, on), and the wires SCK, MISO, MOSI and SS (cs_pin, if that is not CE0 or CE1)"},
+	SPI: {openSPI, "its power, that its switches select SPI (off, on), and the wires SCK, MISO, MOSI and SS " +
+		"(which needs a cs_pin unless it goes to CE0 or CE1)"},
 	I2C:  {openI2C, "its power, that its switches select I2C (on, off), and the wires SDA and SCL"},
 	UART: {openUART, "its power, that its switches select HSU (off, off), that TX goes to RX, and that no console uses the port"},
 }

@@ -72,7 +72,7 @@ func (kernel) claim(at place, as use) (line, error) {
 	}
 	defer device.Close()
 	request := uapi.LineRequest{Lines: 1, Config: as.config()}
-	request.Offsets[0] = uint32(at.offset) //nolint:gosec // a chip has at most 65535 lines
+	request.Offsets[0] = uint32(at.offset)
 	copy(request.Consumer[:], consumer)
 	err = uapi.GetLine(device.Fd(), &request)
 	if err != nil && as.edge != gpio.NoEdge { // many expanders have no interrupt
@@ -83,7 +83,7 @@ func (kernel) claim(at place, as use) (line, error) {
 	if err != nil {
 		return nil, err
 	}
-	descriptor := uintptr(request.Fd) //nolint:gosec // not negative
+	descriptor := uintptr(request.Fd)
 	// Without this, Go's poller would not take it, and no deadline would hold.
 	err = unix.SetNonblock(int(request.Fd), true)
 	claimed := kernelLine{os.NewFile(descriptor, at.chip.name), descriptor}

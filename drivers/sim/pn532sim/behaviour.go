@@ -7,6 +7,7 @@ import (
 
 // Behaviour is a set of ways in which a chip or a card may differ from the default,
 // where sources disagree or are silent. A host should be safe under each.
+// What is said of NXP's manual, UM0701-02, is second-hand.
 type Behaviour uint
 
 // The chip's.
@@ -32,9 +33,11 @@ const (
 	AcknowledgesEveryNAK
 	// RepeatsOnlyInChains is silent on rule 11 for an answer of one block, as SoloKeys' nfc-device is.
 	RepeatsOnlyInChains
-	// MirrorsNAK answers R(NAK) with an R(ACK) of the same number, as firmware does that copies the PCB.
+	// MirrorsNAK answers R(NAK) with an R(ACK) of the same number, as firmware may that
+	// sends back the prologue it got (proposed in ChameleonMini's pull request 1).
 	MirrorsNAK
 	// FlipsNAK answers R(NAK) with an R(ACK) of the other number, so a presence check works and recovery does not.
+	// No source has such a card, nor the next two. They show that a host does not trust too much.
 	FlipsNAK
 	// IgnoresNAK never answers R(NAK), against rules 11 and 12.
 	IgnoresNAK

@@ -112,7 +112,7 @@ func mirror(data []byte) []byte {
 }
 
 // OpenI2C returns a bus with the chip at its address. The status byte before each read is
-// from ESPHome's trace in the tests, and the failure on waking from Adafruit's driver.
+// from ESPHome's trace in the tests, and Adafruit's i2c.py expects bus errors.
 func (c *Chip) OpenI2C(string) (i2c.BusCloser, error) { return i2cBus{c}, nil }
 
 type i2cBus struct{ chip *Chip }

@@ -73,6 +73,7 @@ func inEveryVariant(t *testing.T, test func(*testing.T, variant)) {
 func TestSuiteUnderEveryBehaviour(t *testing.T) {
 	for _, v := range variants() {
 		t.Run(v.name, func(t *testing.T) {
+			t.Parallel()
 			drivertest.RunOnFakeTime(t, func(*testing.T) drivertest.Rig {
 				_, rig := v.reader()
 				return rig

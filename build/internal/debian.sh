@@ -1,0 +1,22 @@
+# shellcheck shell=bash
+# For the scripts that set a Debian machine up for the tests.
+
+# as_root goes before a command that needs root.
+as_root=()
+[ "$(id -u)" = 0 ] || as_root=(
+	sudo "--preserve-env=APDUGATE_TEST_CACHE,CI,DEBIAN_MIRROR,DEBIAN_SUITE,GOPROXY,MACHINE_KEEP,MACHINE_PACKAGE"
+	env "PATH=$PATH"
+)
+
+# install_missing PACKAGE... leaves apt alone if all are there.
+install_missing() {
+	local package missing=() apt
+	for package; do
+		[ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" = installed ] || missing+=("$package")
+	done
+	[ ${#missing[@]} -gt 0 ] || return 0
+	echo "installing ${missing[*]}"
+	apt=("${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300)
+	"${apt[@]}" update
+	"${apt[@]}" install -y --no-install-recommends "${missing[@]}"
+}

@@ -23,8 +23,19 @@ func transportClasses(class byte) []byte {
 	case class == 0xC0, class >= 0xD0 && class <= 0xDF, class >= 0xF0:
 		// Older than logical channels from 4 on, and far commoner (pcsc-sharp #97).
 		return []byte{class, channel, 0x00}
+	case class >= 0x80: // where the bits of a channel or of secure messaging may mean something else
+		return withoutRepeats(channel, class, 0x80|channel, 0x00)
 	}
-	return slices.Compact([]byte{channel, class})
+	return withoutRepeats(channel, class)
+}
+
+func withoutRepeats(classes ...byte) (unique []byte) {
+	for _, class := range classes {
+		if !slices.Contains(unique, class) {
+			unique = append(unique, class)
+		}
+	}
+	return unique
 }
 
 // refusesClass reports whether the card has not understood a command in this class.

@@ -151,7 +151,10 @@ func (t *transfer) mayHoldData(response apdu.Response) bool {
 
 func isWarning(status apdu.Status) bool { return status.SW1() == 0x62 || status.SW1() == 0x63 }
 
-// fetchUnannounced lets the command's own status word stand if the card has no data after all.
+func isExecutionError(status apdu.Status) bool { return status.SW1() >= 0x64 && status.SW1() <= 0x66 }
+
+// fetchUnannounced lets the command's own status word stand if the card has no data after all,
+// for which cards have many words. A failure to deliver it is none of them.
 func (t *transfer) fetchUnannounced(first apdu.Response) (apdu.Response, error) {
 	response, err := t.getResponse(t.limit)
 	if err == nil {
@@ -160,7 +163,7 @@ func (t *transfer) fetchUnannounced(first apdu.Response) (apdu.Response, error) 
 	switch {
 	case err != nil:
 		return nil, err
-	case len(response.Data()) == 0:
+	case len(response.Data()) == 0 && !isExecutionError(response.Status()):
 		return first, nil
 	case response.Status() == apdu.OK:
 		return apdu.NewResponse(response.Data(), first.Status()), nil

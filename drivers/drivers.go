@@ -70,6 +70,9 @@ type CardInfo struct {
 	// Technology is zero for a contact card, and has all candidates set where a
 	// contactless reader does not say which one it used.
 	Technology Technology
+	// Interruptions counts how often the reader has lost sight of the card outside a
+	// Connect, and then took the one that it found for the same. It may be another.
+	Interruptions int
 }
 
 // Conn is an exclusive connection to a card, for one goroutine at a time.
@@ -122,4 +125,6 @@ var (
 	ErrRemoved = errors.New("the card was removed")
 	ErrBusy    = errors.New("another program is using the card")
 	ErrStuck   = errors.New("the reader is stuck")
+	// ErrRecovering says that Connect has done nothing, and may work in a moment.
+	ErrRecovering = errors.New("a stuck reader is being recovered")
 )

@@ -261,6 +261,12 @@ func TestStuckReaderIsNamed(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 
+	// pcscd keeps the reader for the call of a gateway that is long gone.
+	in.gateway.stop(syscall.SIGKILL)
+	in.startGateway()
+	status = in.subscribe("practice", "apdugate/gw-01/status")
+	status.await(`"fault":"the reader is stuck`)
+
 	close(slow.release)
 	for strings.Contains(status.await(`"online":true`), "stuck") {
 		continue

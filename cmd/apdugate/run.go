@@ -38,10 +38,10 @@ func (runCommand) Run(ctx context.Context, p *program) error {
 	return cli.RunGateway(ctx, p.Config, makeDrivers, &firmware.System)
 }
 
-func makeDrivers(readers []config.Reader) ([]drivers.Driver, error) {
+func makeDrivers(cfg *config.Config) ([]drivers.Driver, error) {
 	var list []drivers.Driver
 	var matches []string
-	for _, reader := range readers {
+	for _, reader := range cfg.Readers {
 		switch reader.Driver {
 		case config.PCSC:
 			matches = append(matches, reader.Match)
@@ -60,6 +60,7 @@ func makeDrivers(readers []config.Reader) ([]drivers.Driver, error) {
 	}
 	if matches != nil { // one driver for all blocks, so that no reader is taken twice
 		driver := pcsc.New(matches...)
+		driver.RememberHangsIn(cfg.StateDir)
 		if folder := os.Getenv(recoveryVariable); folder != "" {
 			driver.RecoverThrough(folder, cli.Logger())
 		}

@@ -49,7 +49,7 @@ type service struct {
 func (s *service) CheckRestart(ctx context.Context) error {
 	cfg, err := config.Load(s.config)
 	if err == nil {
-		_, err = makeDrivers(cfg.Readers)
+		_, err = makeDrivers(cfg)
 	}
 	if err == nil {
 		_, err = control.Ask(ctx, s.socket, control.Request{Op: control.Reload}, 6*askPatience)

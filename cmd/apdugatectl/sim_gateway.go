@@ -93,14 +93,14 @@ func (c *simGateway) newMember(cfg config.Config, number int, folder string) (_ 
 	if number == 1 {
 		options.Logger = cli.Logger()
 	}
-	if options.Drivers, err = simulateReaders(cfg.Readers); err != nil {
+	if options.Drivers, err = simulateReaders(&cfg); err != nil {
 		return nil, err
 	}
 	return agent.New(&cfg, options)
 }
 
-func simulateReaders(readers []config.Reader) (list []drivers.Driver, err error) {
-	for i, block := range readers {
+func simulateReaders(cfg *config.Config) (list []drivers.Driver, err error) {
+	for i, block := range cfg.Readers {
 		card, err := loadCard(block.Image)
 		if err != nil {
 			return nil, err

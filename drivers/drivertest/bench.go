@@ -39,7 +39,12 @@ func Watch(t *testing.T, rig Rig) *Bench {
 	stopped := make(chan struct{})
 	go func() {
 		defer close(stopped)
-		rig.Driver.Watch(t.Context(), func(event drivers.Event) { b.events <- event })
+		rig.Driver.Watch(t.Context(), func(event drivers.Event) {
+			select {
+			case b.events <- event:
+			case <-t.Context().Done(): // a driver that floods a failed test must not keep it from ending
+			}
+		})
 	}()
 	t.Cleanup(func() { <-stopped })
 	return b

@@ -72,6 +72,9 @@ var allBlips = []blip{
 	{lasts: 300 * time.Millisecond},
 	{lasts: 1200 * time.Millisecond},
 	{lasts: 300 * time.Millisecond, onlyIfLeftOff: true},
+	{lasts: 4 * time.Second},
+	{lasts: 800 * time.Millisecond, twice: true},
+	{after: 1300 * time.Millisecond, lasts: 500 * time.Millisecond},
 	{after: 100 * time.Millisecond, lasts: 50 * time.Millisecond},
 	{after: 800 * time.Millisecond, lasts: time.Second},
 	{after: 400 * time.Millisecond, lasts: 400 * time.Millisecond, onlyIfLeftOff: true},
@@ -104,19 +107,24 @@ func TestBlipBreaksNoSession(t *testing.T) {
 	}
 }
 
-func TestReaderOfContactCardsHasToBlipTwice(t *testing.T) {
-	withDaemon(t, func(t *testing.T, d *fakeDaemon, b *drivertest.Bench) {
-		reader, card := plugIn(d, b, identiv, &pinCard{})
-		d.change(func() { reader.blip = blip{lasts: 300 * time.Millisecond, onlyIfLeftOff: true} })
-		_ = b.Connect(card).Close(t.Context())
-		b.Await(drivers.CardRemoved)
-		card = b.Await(drivers.CardInserted).Card
-		look(t, b, card)
-		runSession(t, b, card)
-		runSession(t, b, card)
-		time.Sleep(time.Minute)
-		b.WantQuiet()
-	})
+func TestUnlikelyBlipCountsFromTheSecondTime(t *testing.T) {
+	for lasts, chip := range map[time.Duration]sim.Card{
+		300 * time.Millisecond: &pinCard{},
+		3 * time.Second:        contactless{&pinCard{}},
+	} {
+		withDaemon(t, func(t *testing.T, d *fakeDaemon, b *drivertest.Bench) {
+			reader, card := plugIn(d, b, identiv, chip)
+			d.change(func() { reader.blip = blip{lasts: lasts, onlyIfLeftOff: true} })
+			_ = b.Connect(card).Close(t.Context())
+			b.Await(drivers.CardRemoved)
+			card = b.Await(drivers.CardInserted).Card
+			look(t, b, card)
+			runSession(t, b, card)
+			runSession(t, b, card)
+			time.Sleep(time.Minute)
+			b.WantQuiet()
+		})
+	}
 }
 
 // These are from the seat of the next patient, whose card must not get the last one's handle.
@@ -127,9 +135,7 @@ func TestSwapIsNoBlip(t *testing.T) {
 		after, lasts  time.Duration
 	}{
 		"a contact card, however quick": {mirror, mirror, 0, 100 * time.Millisecond},
-		"not at once":                   {contactless{mirror}, contactless{mirror}, 1100 * time.Millisecond, 100 * time.Millisecond},
-		"too long":                      {contactless{mirror}, contactless{mirror}, 0, 1600 * time.Millisecond},
-		"another ATR":                   {contactless{mirror}, mirror, 0, 100 * time.Millisecond},
+		"a contactless one":             {contactless{mirror}, contactless{mirror}, 0, 100 * time.Millisecond},
 	} {
 		t.Run(name, func(t *testing.T) {
 			withDaemon(t, func(t *testing.T, d *fakeDaemon, b *drivertest.Bench) {
@@ -149,6 +155,36 @@ func TestSwapIsNoBlip(t *testing.T) {
 					card = next
 					c.first, c.second = c.second, c.first
 				}
+			})
+		})
+	}
+}
+
+func TestSwapOnAReaderThatBlips(t *testing.T) {
+	same := contactless{drivertest.Mirror}
+	for name, c := range map[string]struct {
+		second       sim.Card
+		after, lasts time.Duration
+	}{
+		"between two cuts": {same, 3 * time.Second, 100 * time.Millisecond},
+		"too long":         {same, 0, 2 * time.Second},
+		"another ATR":      {drivertest.Mirror, 0, 100 * time.Millisecond},
+	} {
+		t.Run(name, func(t *testing.T) {
+			withDaemon(t, func(t *testing.T, d *fakeDaemon, b *drivertest.Bench) {
+				reader, card := plugIn(d, b, identiv, same)
+				d.change(func() { reader.blip = blip{lasts: 300 * time.Millisecond, onlyIfLeftOff: true} })
+				look(t, b, card)
+				if card.Info().Interruptions == 0 {
+					t.Error("the gateway is not told that this may be another card")
+				}
+				_ = b.Connect(card).Close(t.Context())
+				time.Sleep(c.after)
+				reader.remove()
+				time.Sleep(c.lasts)
+				reader.insert(c.second)
+				b.Await(drivers.CardRemoved)
+				b.Await(drivers.CardInserted)
 			})
 		})
 	}

@@ -16,11 +16,13 @@ type card struct {
 	// A card may answer a warm reset otherwise than its first, cold one.
 	firstATR, atr []byte
 	removed       bool
+	interruptions int
 }
 
 func (c *card) Info() (info drivers.CardInfo) {
 	c.slot.locked(func() {
 		info.ATR = c.atr
+		info.Interruptions = c.interruptions
 		if c.isContactless() {
 			info.Technology = drivers.AnyContactless
 		}
@@ -48,6 +50,19 @@ func (c *card) hasHadATR(atr []byte) bool {
 }
 
 func (c *card) Connect(ctx context.Context) (drivers.Conn, error) {
+	conn, err := c.takeTurn(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if err := conn.open(ctx); err != nil {
+		_ = conn.Close(ctx) // the first error is the cause
+		return nil, err
+	}
+	return conn, nil
+}
+
+// takeTurn returns the reader's one connection, which has yet to be opened and has to be closed.
+func (c *card) takeTurn(ctx context.Context) (*conn, error) {
 	if err := c.slot.diagnose(); err != nil {
 		return nil, err
 	}
@@ -56,14 +71,11 @@ func (c *card) Connect(ctx context.Context) (drivers.Conn, error) {
 	case <-ctx.Done():
 		return nil, fmt.Errorf("the reader is still busy with an earlier call: %w", ctx.Err())
 	}
-	if err := c.slot.driver.sessions.enter(ctx); err != nil {
+	if err := c.slot.driver.recovery.admit(); err != nil {
 		<-c.slot.turn
 		return nil, err
 	}
 	conn := &conn{card: c, slot: c.slot, lib: c.slot.lib}
-	if err := conn.open(ctx); err != nil {
-		_ = conn.Close(ctx) // the first error is the cause
-		return nil, err
-	}
+	conn.line.slow = conn.noteHang
 	return conn, nil
 }

@@ -27,6 +27,10 @@ type conn struct {
 	hasContext, hasHandle bool
 	// answered is set while the card has answered the last command.
 	answered bool
+
+	// hangMu orders the caller's note of a hang and the clean-up, which may already have run.
+	hangMu               sync.Mutex
+	hangNoted, cleanedUp bool
 }
 
 func (c *conn) Transmit(ctx context.Context, command []byte) ([]byte, error) {
@@ -53,13 +57,13 @@ func (c *conn) exchange(ctx context.Context, command []byte) ([]byte, error) {
 		switch {
 		case errors.Is(err, errCardReset), errors.Is(err, errInvalidHandle):
 			return err // pcscd says so before it sends anything
-		case errors.Is(err, errNotTransacted) && apdu.IsExtended(command):
-			// libccid has no other code for a command that is longer than the reader takes.
-			return fmt.Errorf("%w; it may lack extended length: %w", err, drivers.ErrInDoubt)
+		case errors.Is(err, errNotTransacted): // also libccid's code for a command that is longer than the reader takes
+			return fmt.Errorf("%w%s: %w", err, lengthHint(command), drivers.ErrInDoubt)
 		case err != nil:
 			return fmt.Errorf("%w: %w", err, drivers.ErrInDoubt)
 		case n < 2:
-			return fmt.Errorf("the reader returned %d bytes and no status word: %w", n, drivers.ErrInDoubt)
+			return fmt.Errorf("the reader returned %d bytes and no status word%s: %w",
+				n, lengthHint(command), drivers.ErrInDoubt)
 		}
 		response = bytes.Clone(buffer[:n])
 		return nil
@@ -74,12 +78,37 @@ func (c *conn) exchange(ctx context.Context, command []byte) ([]byte, error) {
 	return response, nil
 }
 
+func lengthHint(command []byte) string {
+	if apdu.IsExtended(command) {
+		return "; it may lack extended length"
+	}
+	return ""
+}
+
+func (c *conn) noteHang() {
+	c.hangMu.Lock()
+	defer c.hangMu.Unlock()
+	if !c.hangNoted && !c.cleanedUp {
+		c.hangNoted = true
+		c.slot.driver.hangs.note(c.slot.name)
+	}
+}
+
+func (c *conn) forgetHang() {
+	c.hangMu.Lock()
+	defer c.hangMu.Unlock()
+	c.cleanedUp = true
+	if c.hangNoted {
+		c.slot.driver.hangs.forget(c.slot.name)
+	}
+}
+
 func (c *conn) Close(ctx context.Context) error {
 	if c.closed {
 		return nil
 	}
 	c.closed = true
-	defer c.slot.driver.sessions.leave()
+	defer c.slot.driver.recovery.dismiss()
 	c.slot.locked(func() { c.slot.closingSince = time.Now() })
 	err := c.line.close(ctx, c.cleanUp)
 	if err == nil && c.answered {
@@ -90,9 +119,8 @@ func (c *conn) Close(ctx context.Context) error {
 
 func (c *conn) cleanUp() (err error) {
 	if c.hasHandle {
-		c.slot.locked(c.slot.blips.cutPower)
+		c.slot.locked(func() { c.slot.blips.cutPower(c.card) })
 		err = c.lib.disconnect(c.handle, unpowerCard)
-		c.slot.driver.recovery.noteReleased(c.slot.name)
 	}
 	if c.hasContext {
 		c.lib.release(c.context)
@@ -100,9 +128,10 @@ func (c *conn) cleanUp() (err error) {
 	c.slot.locked(func() {
 		c.slot.closingSince = time.Time{}
 		if c.hasHandle && c.slot.blips.unanswered { // the cut may have taken its time
-			c.slot.blips.until = time.Now().Add(blipStartsWithin)
+			c.slot.blips.cut = time.Now()
 		}
 	})
+	c.forgetHang()
 	<-c.slot.turn
 	return err
 }

@@ -27,8 +27,7 @@ type fakeDaemon struct {
 }
 
 const (
-	stateEmpty stateFlags = 0x10
-	stateMute  stateFlags = 0x200
+	stateMute stateFlags = 0x200
 
 	fakePlaces = 16
 	// fakeLatency is how long a reader takes to tell of a card.
@@ -42,6 +41,8 @@ type blip struct {
 	onlyIfLeftOff bool
 	// unseen is for one that ends before pcscd's next look.
 	unseen bool
+	// twice has the card come and go once more in between, too quickly to be seen. pcscd 2.3.3 with libccid does that.
+	twice bool
 }
 
 type fakeReader struct {
@@ -53,7 +54,7 @@ type fakeReader struct {
 	pull             context.CancelFunc
 	cardIsMute       bool
 	isMute, isHidden bool
-	powered          bool
+	powered, bounced bool
 
 	// These are what pcscd believes.
 	seen      bool
@@ -194,6 +195,10 @@ func (r *fakeReader) powerOn() error {
 }
 
 func (r *fakeReader) powerOff(leftOff bool) {
+	if r.bounced { // the reader says once that it is empty, and not to pcscd's thread
+		r.bounced = false
+		r.flags, r.atr = stateEmpty, nil
+	}
 	if !r.powered || !r.showsCard() {
 		return
 	}
@@ -210,6 +215,9 @@ func (r *fakeReader) powerOff(leftOff bool) {
 				r.lookSoon()
 			}
 		}
+	}
+	if r.blip.twice {
+		time.AfterFunc(r.blip.lasts, func() { r.daemon.change(func() { r.movements += 2 }) })
 	}
 	if r.blip.after == 0 {
 		hide(true)()

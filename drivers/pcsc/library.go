@@ -27,6 +27,7 @@ const (
 
 	stateUnknown     stateFlags = 0x04
 	stateUnavailable stateFlags = 0x08
+	stateEmpty       stateFlags = 0x10
 	statePresent     stateFlags = 0x20
 	stateExclusive   stateFlags = 0x80
 	stateInUse       stateFlags = 0x100

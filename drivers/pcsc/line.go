@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 )
 
 // errAbandoned reports a call that was started and that nobody waits for any more.
@@ -16,6 +17,8 @@ type line struct {
 	work chan func()
 	// pending is closed when the last call has returned.
 	pending chan struct{}
+	// slow, if set, is called in the caller's goroutine when a call takes hangsAfter or is given up.
+	slow func()
 }
 
 // call runs f and waits for it while ctx lasts. What f writes may be read only
@@ -34,11 +37,28 @@ func (l *line) call(ctx context.Context, f func() error) error {
 		defer close(done)
 		err = f()
 	})
-	select {
-	case <-done:
-		return err
-	case <-ctx.Done():
-		return fmt.Errorf("%w: %w", errAbandoned, ctx.Err())
+	if abandoned := l.await(ctx, done); abandoned != nil {
+		return abandoned
+	}
+	return err
+}
+
+func (l *line) await(ctx context.Context, done <-chan struct{}) error {
+	hanging := time.NewTimer(hangsAfter)
+	defer hanging.Stop()
+	for {
+		select {
+		case <-done:
+			return nil
+		case <-hanging.C:
+		case <-ctx.Done():
+		}
+		if l.slow != nil {
+			l.slow()
+		}
+		if ctx.Err() != nil {
+			return fmt.Errorf("%w: %w", errAbandoned, ctx.Err())
+		}
 	}
 }
 
@@ -77,17 +97,19 @@ func (l *line) awaitReturn(ctx context.Context) {
 // close runs cleanUp after the last call, however long that takes. It waits for
 // it only while ctx lasts, and not at all behind a call that hangs.
 func (l *line) close(ctx context.Context, cleanUp func() error) error {
-	hangs, result := l.hangs(), make(chan error, 1)
-	l.enqueue(func() { result <- cleanUp() })
+	var err error
+	hangs, done := l.hangs(), make(chan struct{})
+	l.enqueue(func() {
+		defer close(done)
+		err = cleanUp()
+	})
 	close(l.work)
 	l.work = nil
 	if hangs {
 		return nil
 	}
-	select {
-	case err := <-result:
-		return err
-	case <-ctx.Done():
-		return fmt.Errorf("%w: %w", errAbandoned, ctx.Err())
+	if abandoned := l.await(ctx, done); abandoned != nil {
+		return abandoned
 	}
+	return err
 }

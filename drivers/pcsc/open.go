@@ -41,13 +41,17 @@ func (c *conn) reserve(ctx context.Context) error {
 	return err
 }
 
-func (c *conn) takeHandle() (err error) {
+func (c *conn) establish() (err error) {
 	if !c.hasContext {
 		c.context, err = c.lib.establish()
-		if err != nil {
-			return err
-		}
-		c.hasContext = true
+		c.hasContext = err == nil
+	}
+	return err
+}
+
+func (c *conn) takeHandle() error {
+	if err := c.establish(); err != nil {
+		return err
 	}
 	flags, err := c.checkInsertion()
 	if err != nil {
@@ -61,8 +65,7 @@ func (c *conn) takeHandle() (err error) {
 		return err
 	}
 	c.hasHandle = true
-	c.slot.locked(func() { c.slot.inheritedSince = time.Time{} })
-	c.slot.driver.recovery.noteHeld(c.slot.name)
+	c.slot.locked(c.slot.endInheritedHang)
 	return nil
 }
 
@@ -115,9 +118,10 @@ func (c *conn) cyclePower(ctx context.Context) error {
 	if err = c.outlastBlip(ctx, err, c.wantSameCard); err != nil {
 		return err
 	}
-	c.slot.locked(c.slot.blips.beginReset)
+	c.slot.locked(func() { c.slot.blips.beginReset(c.card) })
 	defer c.slot.locked(func() { c.slot.blips.endReset(c.card) })
 	err = c.line.call(ctx, func() error { return c.reconnect(unpowerCard) })
+	c.slot.locked(func() { c.slot.blips.cut = time.Now() }) // the reset may have taken its time
 	if err == nil && c.awaitDueBlip(ctx) {
 		err = errCardRemoved
 	}
@@ -147,13 +151,13 @@ func (c *conn) reconnect(how disposition) (err error) {
 
 // awaitDueBlip keeps a blip that comes late out of the session. It reports whether one has begun.
 func (c *conn) awaitDueBlip(ctx context.Context) bool {
-	for began := time.Now(); ; pause(ctx, blipPause) {
+	for ; ; pause(ctx, blipPause) {
 		var isDue, hasBegun bool
 		c.slot.locked(func() {
 			isDue = c.slot.blips.isDue(c.card)
 			hasBegun = !c.slot.blips.unanswered
 		})
-		if !isDue || time.Since(began) >= blipStartsWithin || ctx.Err() != nil {
+		if !isDue || ctx.Err() != nil {
 			return hasBegun
 		}
 	}
@@ -161,7 +165,7 @@ func (c *conn) awaitDueBlip(ctx context.Context) bool {
 
 // outlastBlip repeats a step that has failed with err, for as long as a blip may be the cause.
 func (c *conn) outlastBlip(ctx context.Context, err error, step func() error) error {
-	deadline := time.Now().Add(blipStartsWithin + blipLastsUpTo)
+	deadline := time.Now().Add(longestBlip)
 	for isAway(err) && c.mayComeBack() && time.Now().Before(deadline) {
 		pause(ctx, blipPause)
 		err = c.line.call(ctx, step)

@@ -26,7 +26,7 @@ const (
 type Driver struct {
 	matches  []string
 	load     func() (library, error)
-	sessions sessions
+	hangs    hangFolder
 	recovery *recovery
 }
 
@@ -43,7 +43,7 @@ func (d *Driver) Watch(ctx context.Context, report func(drivers.Event)) {
 	if d.recovery != nil {
 		recovering.Go(func() { d.recovery.run(ctx) })
 	}
-	lastFault, wait := "", firstRetry
+	lastFault, wait, wasRefused := "", firstRetry, false
 	for ctx.Err() == nil {
 		w := &watcher{driver: d, report: report, slots: map[string]*slot{}}
 		err := w.run(ctx)
@@ -54,11 +54,14 @@ func (d *Driver) Watch(ctx context.Context, report func(drivers.Event)) {
 		if w.ready {
 			lastFault, wait = "", firstRetry
 		}
+		// From 2.0 on the library also says so when pcscd goes away in mid-call.
+		isFirstRefusal := errors.Is(err, errSecurityViolation) && (w.ready || !wasRefused)
+		wasRefused = errors.Is(err, errSecurityViolation)
 		hangs := errors.Is(err, errDaemonHangs)
 		if hangs {
 			err = fmt.Errorf("%w; %s", err, d.recovery.advice())
 		}
-		if err.Error() != lastFault {
+		if err.Error() != lastFault && !isFirstRefusal {
 			lastFault = err.Error()
 			report(drivers.Event{Kind: drivers.Fault, Err: err})
 		}

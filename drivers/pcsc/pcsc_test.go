@@ -199,3 +199,23 @@ func TestRenumberedReaderIsNamed(t *testing.T) {
 		})
 	}
 }
+
+func TestOneRefusalIsNotBlamedOnPolkit(t *testing.T) {
+	withDaemon(t, func(_ *testing.T, d *fakeDaemon, b *drivertest.Bench) {
+		d.change(func() { d.refusal = errSecurityViolation })
+		synctest.Wait()
+		d.change(func() { d.refusal = nil })
+		b.Await(drivers.Ready)
+	})
+}
+
+func TestCardThatBouncedIsFoundAgain(t *testing.T) {
+	withDaemon(t, func(t *testing.T, d *fakeDaemon, b *drivertest.Bench) {
+		reader, card := plugIn(d, b, identiv, drivertest.Mirror)
+		conn := b.Connect(card)
+		d.change(func() { reader.bounced = true })
+		_ = conn.Close(t.Context())
+		b.Await(drivers.CardRemoved)
+		b.Ping(b.Connect(b.Await(drivers.CardInserted).Card))
+	})
+}

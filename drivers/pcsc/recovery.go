@@ -14,28 +14,33 @@ const (
 	idleCheckEvery = time.Second
 	// othersPatience bounds the look at other programs' connections.
 	othersPatience = 10 * time.Second
+	takenWithin    = 15 * time.Second
 	// A restart that has not helped is repeated after pauses that double.
 	shortestRestartPause = 10 * time.Second
 	firstRestartPause    = time.Minute
 	lastRestartPause     = time.Hour
 )
 
-var errInUse = errors.New("a reader is in use")
+var (
+	errInUse    = errors.New("a reader is in use")
+	errNotTaken = errors.New("nothing took the request; see systemctl status apdugate-pcscd.path")
+)
 
 // RecoverThrough has the driver ask for a restart of pcscd when a reader is stuck, which
 // is the only way to end a call that hangs there. It does so only while no program
 // has a connection to another reader. Call it before Watch.
 //
 // The driver needs no rights for that. It leaves a file in folder, where the units
-// apdugate-pcscd.path and .service look for it. folder has to outlast the process, but no boot.
+// apdugate-pcscd.path and .service look for it.
 func (d *Driver) RecoverThrough(folder string, log *slog.Logger) {
-	d.recovery = &recovery{driver: d, folder: restartFolder(folder), log: log, needed: make(chan struct{}, 1)}
+	d.recovery = &recovery{driver: d, log: log, needed: make(chan struct{}, 1)}
+	d.recovery.gate.folder = restartFolder(folder)
 }
 
 // recovery gets pcscd restarted. Nil does nothing.
 type recovery struct {
 	driver *Driver
-	folder restartFolder
+	gate   restartGate
 	log    *slog.Logger
 	needed chan struct{}
 	line   line
@@ -46,6 +51,7 @@ type recovery struct {
 	restarted    time.Time
 	restartedFor []string
 	pause        time.Duration
+	failed       bool
 }
 
 // need is why pcscd should be restarted. Its zero value is no reason.
@@ -57,11 +63,17 @@ type need struct {
 func (n need) isReason() bool { return n.daemonHangs || len(n.readers) > 0 }
 
 func (r *recovery) advice() string {
-	if r == nil {
+	if r == nil || r.hasFailed() {
 		return "run sudo systemctl restart pcscd, or plug the reader in again"
 	}
 	return "pcscd is restarted by itself once no other reader is in use, " +
 		"and if that does not help, plug the reader in again"
+}
+
+func (r *recovery) hasFailed() bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.failed
 }
 
 func (r *recovery) setNeed(n need) {
@@ -88,24 +100,22 @@ func (r *recovery) noteWorking(reader string) {
 	}
 }
 
-// noteHeld, noteReleased and wasLeftHeld carry a stuck reader over our own restart.
-// pcscd keeps it for the connection that hangs, which looks like another program's.
-func (r *recovery) noteHeld(reader string) {
-	if r != nil {
-		r.folder.mark(reader)
+// admit counts a connection in, unless pcscd is on its way down.
+func (r *recovery) admit() error {
+	if r == nil {
+		return nil
 	}
+	return r.gate.enter()
 }
 
-func (r *recovery) noteReleased(reader string) {
+func (r *recovery) dismiss() {
 	if r != nil {
-		r.folder.unmark(reader)
+		r.gate.leave()
 	}
 }
-
-func (r *recovery) wasLeftHeld(reader string) bool { return r != nil && r.folder.isMarked(reader) }
 
 func (r *recovery) run(ctx context.Context) {
-	r.folder.withdrawRequest() // an earlier run's, which no longer keeps sessions from starting
+	r.gate.folder.withdrawRequest() // an earlier run's
 	defer func() { _ = r.line.close(ctx, func() error { return nil }) }()
 	for {
 		select {
@@ -129,24 +139,41 @@ func (r *recovery) status() (n need, due bool) {
 }
 
 func (r *recovery) restartIfIdle(ctx context.Context, n need) {
-	release := r.driver.sessions.hold()
-	if release == nil {
-		return
-	}
-	defer release()
 	// A pcscd that hangs serves no other program either.
-	if !n.daemonHangs && r.checkOthers(ctx, n.readers) != nil {
+	if !r.gate.isIdle() || !n.daemonHangs && r.checkOthers(ctx, n.readers) != nil {
 		return
 	}
-	r.log.Warn("asking for a restart of pcscd", "stuck", n.readers)
-	if err := r.folder.requestRestart(ctx); err != nil && ctx.Err() == nil {
+	err := r.restart(ctx)
+	switch {
+	case errors.Is(err, errInUse), ctx.Err() != nil:
+		return
+	case err != nil:
 		r.log.Warn("pcscd was not restarted", "error", err)
+	default:
+		r.log.Warn("had pcscd restarted", "stuck", n.readers)
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	r.failed = err != nil
 	r.restarted = time.Now()
 	r.restartedFor = n.readers
 	r.pause = min(max(2*r.pause, firstRestartPause), lastRestartPause)
+}
+
+// restart returns once pcscd has been stopped, or surely will not be.
+func (r *recovery) restart(ctx context.Context) error {
+	if err := r.gate.request(); err != nil {
+		return err
+	}
+	r.gate.folder.awaitRemoval(ctx, requestFile, takenWithin)
+	if err := r.gate.endRequest(); err != nil {
+		return err
+	}
+	r.gate.folder.awaitRemoval(ctx, takenFile, stoppedWithin)
+	if r.gate.folder.has(takenFile) {
+		return errors.New("it did not stop; see journalctl -u apdugate-pcscd")
+	}
+	return nil
 }
 
 // checkOthers returns nil if no program has a connection to any reader but the stuck ones.

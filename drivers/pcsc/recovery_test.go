@@ -42,6 +42,7 @@ func startUnit(t *testing.T, restart func()) unit {
 func (u unit) watch(t *testing.T, d *fakeDaemon) *drivertest.Bench {
 	driver := d.driver("identiv")
 	driver.RecoverThrough(u.folder, slog.New(slog.DiscardHandler))
+	driver.RememberHangsIn(u.folder)
 	return drivertest.Watch(t, drivertest.Rig{Driver: driver})
 }
 
@@ -149,10 +150,55 @@ func TestRequestIsWithdrawnBeforeASessionStarts(t *testing.T) {
 		if !folder.has(requestFile) {
 			t.Fatal("no restart was asked for")
 		}
-		b.Ping(b.Connect(other))
-		if folder.has(requestFile) {
-			t.Error("a session runs, and pcscd may be restarted at any moment")
+		began := time.Now()
+		conn := b.Connect(other)
+		b.Ping(conn)
+		if folder.has(requestFile) || time.Since(began) > 0 {
+			t.Errorf("the session waited %v, or pcscd may be restarted under it", time.Since(began))
 		}
+		_ = conn.Close(t.Context())
+		if err := b.Await(drivers.ReaderFault).Err; !strings.Contains(err.Error(), "run sudo systemctl restart pcscd") {
+			t.Errorf("with nothing to take its requests the driver says: %v", err)
+		}
+	})
+}
+
+func TestNoSessionStartsOnceARestartHasBegun(t *testing.T) {
+	withUnit(t, func(t *testing.T, d *fakeDaemon, u unit, b *drivertest.Bench) {
+		_, card := plugIn(d, b, identiv, drivertest.Mirror)
+		if err := os.WriteFile(filepath.Join(u.folder, takenFile), nil, 0o600); err != nil {
+			t.Fatal(err)
+		}
+		if _, err := card.Connect(t.Context()); !errors.Is(err, drivers.ErrRecovering) {
+			t.Errorf("got %v", err)
+		}
+		time.Sleep(stoppedWithin) // so the unit has died
+		b.Ping(b.Connect(card))
+	})
+}
+
+func TestOnlyAHangIsWrittenDown(t *testing.T) {
+	withUnit(t, func(t *testing.T, d *fakeDaemon, u unit, b *drivertest.Bench) {
+		wantFiles := func(want int) {
+			t.Helper()
+			synctest.Wait()
+			if files, _ := filepath.Glob(u.folder + "/hang-*"); len(files) != want {
+				t.Errorf("the files are %q, want %d", files, want)
+			}
+		}
+		reader, card := plugIn(d, b, identiv, neverDone)
+		conn := b.Connect(card)
+		b.Ping(conn)
+		time.Sleep(time.Minute)
+		wantFiles(0)
+		go func() {
+			_, _ = conn.Transmit(t.Context(), endless)
+			_ = conn.Close(t.Context())
+		}()
+		time.Sleep(hangsAfter)
+		wantFiles(1) // before anyone has given up, since we may be killed
+		d.change(reader.pull)
+		wantFiles(0)
 	})
 }
 
@@ -166,7 +212,7 @@ func TestReaderLeftStuckByAnEarlierRunRecovers(t *testing.T) {
 			u := startUnit(t, d.restart)
 			earlier := d.driver()
 			if isOurs {
-				earlier.RecoverThrough(u.folder, slog.New(slog.DiscardHandler))
+				earlier.RememberHangsIn(u.folder)
 			}
 			running, kill := context.WithCancel(t.Context())
 			cards := make(chan drivers.Card, 1)

@@ -26,8 +26,9 @@ type slot struct {
 	turn chan struct{}
 
 	// These are the watcher's alone.
-	state readerState
-	fault error
+	state     readerState
+	fault     string
+	lostSince time.Time
 
 	mu    sync.Mutex
 	card  *card
@@ -39,16 +40,18 @@ type slot struct {
 	inheritedSince time.Time
 }
 
-// observe takes in what pcscd says, and returns whether the card has left and which has come.
-func (s *slot) observe(state readerState) (left bool, came *card) {
+// observe takes in what pcscd says, and returns which card has left and which has come.
+func (s *slot) observe(state readerState) (left, came *card) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.observeHealth(state.flags)
 	if s.card != nil && !s.blips.stays(s.card, state) {
 		s.card.removed = true
+		left = s.card
 		s.card = nil
-		left = true
 	}
+	s.observeLoss(state, left)
+	s.state = state
 	s.blips.learn(state)
 	if s.card == nil && state.flags.holdsCard() {
 		s.card = &card{slot: s, movements: state.flags.movements()}
@@ -67,9 +70,15 @@ func (s *slot) observeHealth(flags stateFlags) {
 	case s.unavailableSince.IsZero():
 		s.unavailableSince = time.Now()
 	}
-	if !s.inheritedSince.IsZero() && !flags.isHeld() {
+	if flags&stateExclusive == 0 { // as that connection was
+		s.endInheritedHang()
+	}
+}
+
+func (s *slot) endInheritedHang() {
+	if !s.inheritedSince.IsZero() {
 		s.inheritedSince = time.Time{}
-		s.driver.recovery.noteReleased(s.name)
+		s.driver.hangs.forget(s.name)
 	}
 }
 

@@ -97,6 +97,11 @@ func (w *watcher) scan(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	for _, s := range w.slots {
+		if s.isCardLost() {
+			go s.findLostCard(ctx)
+		}
+	}
 	w.reportFaults()
 	w.reportReadiness(all)
 	return nil
@@ -135,7 +140,7 @@ func (w *watcher) awaitChange(ctx context.Context, names []string) ([]readerStat
 		if s := w.slots[name]; s != nil {
 			known[i] = s.state
 			s.locked(func() {
-				if s.blips.absence != nil {
+				if s.card != nil && s.blips.absence != nil {
 					timeout = blipPause
 				}
 			})
@@ -163,9 +168,8 @@ func (w *watcher) update(state readerState) {
 	if s == nil {
 		s = w.attach(state)
 	}
-	s.state = state
 	left, came := s.observe(state)
-	if left {
+	if left != nil {
 		w.report(drivers.Event{Kind: drivers.CardRemoved, Reader: s.name})
 	}
 	if came != nil {
@@ -176,7 +180,7 @@ func (w *watcher) update(state readerState) {
 // attach waits for a reader's first state, so that a failure to get one does not have readers come and go.
 func (w *watcher) attach(state readerState) *slot {
 	s := &slot{name: state.name, lib: w.lib, driver: w.driver, turn: make(chan struct{}, 1)}
-	if w.driver.recovery.wasLeftHeld(s.name) {
+	if w.driver.hangs.has(s.name) {
 		s.inheritedSince = time.Now()
 	}
 	if state.flags.isMute() && !w.ready { // for all we know it has long been so
@@ -205,17 +209,15 @@ func (w *watcher) reportFaults() {
 	var stuck []string
 	for _, name := range slices.Sorted(maps.Keys(w.slots)) {
 		s := w.slots[name]
-		fault := s.diagnose()
-		if fault != nil {
+		event, fault := drivers.Event{Kind: drivers.ReaderRecovered, Reader: name}, ""
+		if err := s.diagnose(); err != nil {
 			stuck = append(stuck, name)
+			event.Kind = drivers.ReaderFault
+			event.Err = fmt.Errorf("%w; %s", err, w.driver.recovery.advice())
+			fault = event.Err.Error()
 		}
-		switch {
-		case errors.Is(fault, s.fault):
-		case fault == nil:
-			w.report(drivers.Event{Kind: drivers.ReaderRecovered, Reader: name})
-		default:
-			err := fmt.Errorf("%w; %s", fault, w.driver.recovery.advice())
-			w.report(drivers.Event{Kind: drivers.ReaderFault, Reader: name, Err: err})
+		if fault != s.fault {
+			w.report(event)
 		}
 		s.fault = fault
 	}

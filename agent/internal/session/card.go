@@ -44,8 +44,11 @@ type card struct {
 	patience        context.Context // of the local call that is being served
 	identified      bool
 	releaseAnswered bool
-	needsPACE       bool
-	late            []Owner // whose timer ran out and who have not been told, oldest first
+	identity        identity
+	// interruptions is the driver's count when the identity was last confirmed.
+	interruptions int
+	failedProbes  int
+	late          []Owner // whose timer ran out and who have not been told, oldest first
 }
 
 func newCard(e *Engine, reader string, device drivers.Card) *card {
@@ -188,6 +191,8 @@ func (c *card) explain(err error) (code scenario.Code, cause string) {
 		code = scenario.CodePACE
 	case errors.Is(err, drivers.ErrBusy):
 		code = scenario.CodeLocked
+	case errors.Is(err, drivers.ErrRecovering):
+		code = scenario.CodeBusy
 	case errors.Is(err, drivers.ErrStuck):
 		code = scenario.CodeCardTimeout
 	case c.patience != nil && c.patience.Err() != nil:

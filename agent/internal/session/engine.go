@@ -60,27 +60,44 @@ func (e *Engine) Insert(reader string, device drivers.Card) <-chan struct{} {
 	c := newCard(e, reader, device)
 	e.mu.Lock()
 	defer e.mu.Unlock()
+	e.admit(c)
+	return c.announced
+}
+
+// admit and forget need the mutex.
+func (e *Engine) admit(c *card) {
 	if e.accepting.Err() != nil {
 		close(c.announced)
-		return c.announced
+		return
 	}
-	e.cards[reader] = c
+	e.cards[c.view.Reader] = c
 	e.workers.Go(c.own)
-	return c.announced
+}
+
+func (e *Engine) forget(c *card, cause error) {
+	delete(e.cards, c.view.Reader)
+	c.pull(cause)
+	if c.visible {
+		e.config.Notify(Event{Kind: Removed, Card: c.view})
+	}
+}
+
+// replace gives a new handle to a card that its driver has taken for the one before.
+func (e *Engine) replace(old *card) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.cards[old.view.Reader] == old {
+		e.forget(old, errSwapped)
+		e.admit(newCard(e, old.view.Reader, old.device))
+	}
 }
 
 // Remove forgets a reader's card and ends its session.
 func (e *Engine) Remove(reader string) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	c := e.cards[reader]
-	if c == nil {
-		return
-	}
-	delete(e.cards, reader)
-	c.pull(errRemoved)
-	if c.visible {
-		e.config.Notify(Event{Kind: Removed, Card: c.view})
+	if c := e.cards[reader]; c != nil {
+		e.forget(c, errRemoved)
 	}
 }
 

@@ -2,6 +2,7 @@ package session
 
 import (
 	"bytes"
+	"crypto/sha256"
 	"errors"
 	"slices"
 	"time"
@@ -19,10 +20,31 @@ const (
 	lastLookAgain  = 8 * time.Second
 )
 
+// maxFailedProbes is how often a card may fail our own commands before it counts
+// as being of no type, where that is admitted.
+const maxFailedProbes = 3
+
+var (
+	errSwapped = scenario.Errorf(scenario.CodeCardLost, "the card was swapped for another, which has a new handle")
+
+	readSerialNumber = []byte{0x00, 0xB0, 0x82, 0x00, 0x0C} // EF.GDO
+)
+
+// identity is what a card shows of itself outside a session.
+type identity struct {
+	cardType  CardType
+	needsPACE bool
+	// serial is the hash of a health card's serial number, unless PACE hides that.
+	serial [sha256.Size]byte
+}
+
 // identify finds the card's type, and whether it needs PACE. These few commands
 // are all that reaches a card outside a session.
 func (c *card) identify() error {
 	err := c.examine()
+	if errors.Is(err, errSwapped) {
+		c.engine.replace(c)
+	}
 	c.noteReach(err)
 	if err != nil {
 		return c.failure("finding the card's type", err)
@@ -36,29 +58,56 @@ func (c *card) examine() error {
 		return err
 	}
 	defer c.disconnect(conn)
-	cardType, err := findType(func(command []byte) (apdu.Response, error) { return c.transmit(conn, command) })
+	interruptions := c.device.Info().Interruptions
+	found, err := c.probe(conn)
 	if err != nil {
-		return err
+		c.failedProbes++
+		if c.failedProbes < maxFailedProbes || !c.engine.admits(Unknown) {
+			return err
+		}
+		found = identity{cardType: Unknown}
 	}
-	needsPACE := false
-	if cardType == EGK {
+	if c.identified && found != c.identity {
+		return errSwapped
+	}
+	c.identity = found
+	c.identified = true
+	c.interruptions = interruptions
+	c.publish(Event{Kind: Changed}, func() { c.view.Type = found.cardType })
+	return nil
+}
+
+func (c *card) probe(conn drivers.Conn) (found identity, err error) {
+	found.cardType, err = findType(func(command []byte) (apdu.Response, error) { return c.transmit(conn, command) })
+	if err != nil || found.cardType == Unknown {
+		return found, err
+	}
+	if found.cardType == EGK {
 		ctx, cancel := c.allow(c.present, 1)
 		defer cancel()
-		needsPACE, err = pace.Needed(ctx, conn)
+		found.needsPACE, err = pace.Needed(ctx, conn)
 	}
-	if err != nil {
-		return err
+	if err != nil || found.needsPACE {
+		return found, err
 	}
-	c.needsPACE = needsPACE
-	c.identified = true
-	c.publish(Event{Kind: Changed}, func() { c.view.Type = cardType })
-	return nil
+	serial, err := c.transmit(conn, readSerialNumber)
+	found.serial = sha256.Sum256(serial)
+	return found, err
+}
+
+// confirmIdentity looks again at a card of which its reader has lost sight,
+// since another with the same ATR may have taken its place.
+func (c *card) confirmIdentity() error {
+	if !c.identified || c.device.Info().Interruptions == c.interruptions {
+		return nil
+	}
+	return c.identify()
 }
 
 // noteReach shows others how the last try to reach the card went, and the ATR
 // that a card which was mute at first has by now.
 func (c *card) noteReach(err error) {
-	if c.present.Err() != nil || c.patience != nil && c.patience.Err() != nil {
+	if c.present.Err() != nil || errors.Is(err, drivers.ErrRecovering) || c.patience != nil && c.patience.Err() != nil {
 		return // that says nothing about the card
 	}
 	info, fault := c.device.Info(), ""

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -218,6 +219,83 @@ func TestCardThatFallsMuteShowsItUntilItAnswers(t *testing.T) {
 		time.Sleep(10 * time.Second)
 		if got := b.view("r").Fault; got != "" {
 			t.Errorf("the fault is still %q", got)
+		}
+	})
+}
+
+// interrupted is a reader's card that a test can swap behind the driver's back.
+type interrupted struct {
+	drivers.Card
+	chip          atomic.Pointer[sim.Func]
+	interruptions atomic.Int32
+}
+
+func (c *interrupted) Info() drivers.CardInfo {
+	info := c.Card.Info()
+	info.Interruptions = int(c.interruptions.Load())
+	return info
+}
+
+// From the seat of the next patient, whose card has the same ATR as the last one's.
+func TestCardIsConfirmedAfterItsReaderLostSightOfIt(t *testing.T) {
+	numbered := func(root, serial string) sim.Func {
+		return scripted("00A4040400", fmt.Sprintf("%X9000", controlParameters(root)), "00B082", serial)
+	}
+	for name, c := range map[string]struct {
+		second sim.Func
+		want   scenario.Code
+	}{
+		"the same":          {numbered(egkRoot, "019000"), 0},
+		"another patient's": {numbered(egkRoot, "029000"), scenario.CodeCardLost},
+		"another type":      {numbered(smcbRoot, "019000"), scenario.CodeCardLost},
+		"one behind PACE":   {numbered(egkRoot, "6982"), scenario.CodeCardLost},
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				b, card := newBench(t, "r"), &interrupted{}
+				card.chip.Store(new(numbered(egkRoot, "019000")))
+				b.put("r", sim.Func(func(ctx context.Context, command []byte) []byte {
+					return card.chip.Load().Process(ctx, command)
+				}))
+				card.Card = b.slots["r"].device
+				<-b.engine.Insert("r", card)
+				b.takeEvents("r")
+				opener := b.der("a", "r", "", 0)
+
+				card.chip.Store(&c.second)
+				card.interruptions.Add(1)
+				b.await(b.submit(opener), c.want)
+				events, now := b.takeEvents("r"), b.view("r")
+				isNew := slices.Equal(events, []session.EventKind{session.Removed, session.Inserted})
+				if swapped := c.want != 0; isNew != swapped || (now.Handle != opener.Handle) != swapped || now.Fault != "" {
+					t.Errorf("after the events %v the card is %+v", events, now)
+				}
+			})
+		})
+	}
+}
+
+func TestCardThatFailsOnlyOurCommandsServesWhereAnyTypeDoes(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := newBenchFor(t, nil, "r")
+		card := sim.Record(scripted("00A4", "90", "", "9000"))
+		b.put("r", card)
+		time.Sleep(time.Minute)
+		card.Take()
+		time.Sleep(time.Minute)
+		if got, seen := b.view("r"), card.Take(); got.Fault != "" || len(seen) > 0 {
+			t.Errorf("the card is %+v, and still sees %X", got, seen)
+		}
+	})
+}
+
+func TestRecoveryOfAnotherReaderIsNoFaultOfTheCard(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := newBench(t, "r")
+		b.spoil("r", drivers.ErrRecovering)
+		b.await(b.submit(b.der("a", "r", "", 0)), scenario.CodeBusy)
+		if got := b.view("r").Fault; got != "" {
+			t.Errorf("the fault is %q", got)
 		}
 	})
 }

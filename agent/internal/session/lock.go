@@ -64,7 +64,11 @@ func (c *card) startSession(call *Call) error {
 		return err
 	}
 	c.endSession()
-	protected := c.needsPACE && call.CAN != "" // only a technician gets this far without one
+	if err := c.confirmIdentity(); err != nil {
+		c.uncountSession()
+		return err
+	}
+	protected := c.identity.needsPACE && call.CAN != "" // only a technician gets this far without one
 	conn, err := c.connect()
 	c.noteReach(err)
 	if err != nil {

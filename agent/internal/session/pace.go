@@ -20,7 +20,7 @@ func (c *card) checkCAN(call *Call) error {
 			return err
 		}
 	}
-	if c.needsPACE && call.CAN == "" {
+	if c.identity.needsPACE && call.CAN == "" {
 		return scenario.Errorf(scenario.CodePACE, `this eGK is contactless: give the six digits printed on it as "can"`)
 	}
 	return nil

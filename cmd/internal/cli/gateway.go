@@ -21,7 +21,7 @@ import (
 // RunGateway runs an agent from a configuration file until ctx ends, and reloads
 // the file on SIGHUP. makeDrivers turns the [[reader]] blocks into drivers.
 // updates may be nil.
-func RunGateway(ctx context.Context, path string, makeDrivers func([]config.Reader) ([]drivers.Driver, error), updates *firmware.Home) error {
+func RunGateway(ctx context.Context, path string, makeDrivers func(*config.Config) ([]drivers.Driver, error), updates *firmware.Home) error {
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
 	defer signal.Stop(hangups)
@@ -32,7 +32,7 @@ func RunGateway(ctx context.Context, path string, makeDrivers func([]config.Read
 	}
 	s := &service{path: path, log: Logger()}
 	options := agent.Options{Logger: s.log, Version: Version(), Reload: s.reload, Updates: updates, Ready: func() { notify(daemon.SdNotifyReady) }}
-	if options.Drivers, err = makeDrivers(cfg.Readers); err != nil {
+	if options.Drivers, err = makeDrivers(cfg); err != nil {
 		return Usage(err)
 	}
 	if cfg.LEDs != (config.LEDs{}) {

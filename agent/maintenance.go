@@ -17,6 +17,9 @@ import (
 // selectRoot changes nothing on a card that has just been reset.
 var selectRoot = scenario.Command{0x00, 0xA4, 0x04, 0x0C}
 
+// describeRootExtended does as little, with the extended length that PACE needs.
+var describeRootExtended = scenario.Command{0x00, 0xA4, 0x04, 0x04, 0x00, 0x00, 0x00}
+
 // localSession is a card in a technician's hands.
 type localSession struct {
 	id   string
@@ -141,6 +144,9 @@ func (v *visit) selfTest(request control.Request) (*control.SelfTest, error) {
 		return nil, outcome.Err
 	}
 	test.Command, test.Status = time.Since(began), outcome.Results[0].Status().String()
+	if atr, _ := apdu.ParseATR(v.session.card.ATR); atr.Contactless && v.session.card.Type == session.EGK {
+		test.NoExtendedLength = v.run(v.idleTimeout(), describeRootExtended).Err != nil
+	}
 	return test, nil
 }
 

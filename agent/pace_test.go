@@ -8,8 +8,10 @@ import (
 	"testing"
 
 	"apdugate/agent/api"
+	"apdugate/agent/control"
 	"apdugate/drivers/sim"
 	"apdugate/scenario"
+	"apdugate/scenario/apdu"
 )
 
 const can = "987654"
@@ -105,4 +107,28 @@ func TestContactCardIgnoresTheCAN(t *testing.T) {
 	g := start(t)
 	g.call("practice", withCAN(signed(g.signer, content("", 0)), can), 0)
 	g.wantCardLog(nil)
+}
+
+// shortReader refuses extended length.
+type shortReader struct{ sim.Card }
+
+func (r shortReader) Process(ctx context.Context, command []byte) []byte {
+	if apdu.IsExtended(command) {
+		return apdu.NewResponse(nil, 0x6700)
+	}
+	return r.Card.Process(ctx, command)
+}
+
+func TestSelfTestTriesExtendedLengthOnAContactlessEGK(t *testing.T) {
+	g, card := startContactless(t)
+	for _, isShort := range []bool{false, true} {
+		if isShort {
+			g.front.Insert(shortReader{card})
+			g.event(api.CardInserted)
+		}
+		got := must(g.dialLocally().Do(t.Context(), control.Request{Op: control.RunSelfTest})).SelfTest
+		if got.NoExtendedLength != isShort {
+			t.Errorf("got %+v", got)
+		}
+	}
 }

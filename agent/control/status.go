@@ -104,6 +104,8 @@ type SelfTest struct {
 	Command time.Duration `json:"command"`
 	// Status is the answer to SELECT of the root folder.
 	Status string `json:"status"`
+	// NoExtendedLength is set for a contactless eGK whose reader has refused a command with extended length.
+	NoExtendedLength bool `json:"noExtendedLength,omitempty"`
 }
 
 // Loan is a reader that is lent.

@@ -11,6 +11,7 @@ import (
 	"apdugate/agent/control"
 	"apdugate/cmd/internal/cli"
 	"apdugate/cmd/internal/transcript"
+	"apdugate/drivers/pace"
 	"apdugate/scenario/apdu"
 )
 
@@ -86,6 +87,9 @@ func (r selftestReport) failure() error {
 	brokeDown := slices.Contains([]string{"64", "65", "6F"}, r.Status[:2])
 	if brokeDown || r.Card.Type != "UNKNOWN" && r.Status != apdu.OK.String() {
 		return cli.Hint(fmt.Errorf("the reader works, but the card answered %s", r.Status), "try another card")
+	}
+	if r.NoExtendedLength {
+		return cli.Hint(pace.ErrNoExtendedLength, "use the card's contacts, or another reader")
 	}
 	return nil
 }

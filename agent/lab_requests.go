@@ -93,6 +93,9 @@ func (v *visit) activate(ctx context.Context) error {
 			return v.cardFailure(v.takeCard(control.Request{Reader: l.Reader}))
 		}
 		searching := l.Contactless && time.Since(began) <= cardSearch
+		if field, _ := v.agent.hardware.fieldOf(l.Reader); field != nil {
+			_ = field.Poll(ctx, l.polls) // so that a slow machine has had a look; a failure shows as no card
+		}
 		identifying := v.agent.engine.HasCard(l.Reader) // which may take a slow card longer than the search
 		if !searching && !identifying || ctx.Err() != nil {
 			return seacl.CardLayer.Errorf(seacl.ErrInvalidState, "there is no card")

@@ -115,7 +115,8 @@ const NoFrame = 0x6401
 // Field controls a contactless reader's radio.
 type Field interface {
 	// Poll switches the field on and looks for cards of the given types. With
-	// none it switches the field off. A card that drops out is reported as removed.
+	// none it switches the field off. A card that drops out is reported as removed,
+	// and one that is in the field as inserted, before it returns.
 	Poll(ctx context.Context, types Technology) error
 }
 

@@ -62,11 +62,12 @@ type Driver struct {
 	turn   chan struct{}
 
 	// These belong to whoever holds the turn.
-	report func(drivers.Event)
-	radio  *radio // nil while the chip does not answer
-	card   *card  // nil while the field is empty
-	types  drivers.Technology
-	fault  string // the last one reported
+	report   func(drivers.Event)
+	watching context.Context
+	radio    *radio // nil while the chip does not answer
+	card     *card  // nil while the field is empty
+	types    drivers.Technology
+	fault    string // the last one reported
 }
 
 var (
@@ -117,6 +118,7 @@ func (d *Driver) Probe(ctx context.Context) (version string, err error) {
 func (d *Driver) Watch(ctx context.Context, report func(drivers.Event)) {
 	for pause := time.Duration(0); sleep(ctx, pause) == nil && d.take(ctx) == nil; d.release() {
 		d.report = report
+		d.watching = ctx
 		pause = d.look(ctx)
 	}
 	d.turn <- struct{}{} // a command that is running ends with ctx
@@ -241,11 +243,17 @@ func (d *Driver) Poll(ctx context.Context, types drivers.Technology) error {
 		return err
 	}
 	defer d.release()
-	if d.types = types; d.card == nil || d.card.target.technology&types != 0 {
-		return nil
+	d.types = types
+	if d.card != nil && d.card.target.technology&types == 0 {
+		d.forgetCard()
+		if err := d.radio.switchOff(ctx); err != nil {
+			return err
+		}
 	}
-	d.forgetCard()
-	return d.radio.switchOff(ctx)
+	if d.card == nil && d.radio != nil && types != 0 {
+		d.look(d.watching)
+	}
+	return nil
 }
 
 func sleep(ctx context.Context, pause time.Duration) error {

@@ -1,6 +1,11 @@
 # shellcheck shell=bash
 # For the scripts that set a Debian machine up for the tests.
 
+need() { command -v "$1" >/dev/null || { echo "$0: $1 is missing; $2" >&2 && exit 2; }; }
+need go "install Go 1.26 or later, and put it into PATH"
+need dpkg-query 'this script is for Debian, and "go test ./..." runs anywhere'
+[ "$(id -u)" = 0 ] || need sudo "run this as root"
+
 # as_root goes before a command that needs root.
 as_root=()
 [ "$(id -u)" = 0 ] || as_root=(

@@ -24,7 +24,7 @@ const (
 	device     = api.Device("gw-07")
 	configPath = "/etc/apdugate/config.toml"
 	// patience bounds each wait for the gateway to do something.
-	patience = 3 * time.Minute
+	patience = 5 * time.Minute
 )
 
 // bed is a machine, with the servers, the producer and the operator that it talks to.

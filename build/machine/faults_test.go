@@ -103,23 +103,44 @@ func (b *bed) awaitStuck(r *reader) {
 }
 
 func TestStuckReaderWaitsForAnotherReadersSession(t *testing.T) {
+	breakBesideASession(t, func(b *bed, r *reader, chip *testCard) []scenario.Command {
+		b.jam(r, chip)
+		return []scenario.Command{readGDO, hang}
+	})
+}
+
+func TestSilentReaderWaitsForAnotherReadersSession(t *testing.T) {
+	breakBesideASession(t, func(b *bed, r *reader, _ *testCard) []scenario.Command {
+		r.TakeLog()
+		r.Freeze()
+		if err := b.tryToOpen(b.awaitCard(r).Handle); err == nil {
+			t.Fatal("a session was opened in a reader that says nothing")
+		}
+		return nil
+	})
+}
+
+// breakBesideASession takes a function that breaks a reader, and returns the commands that it has sent to the card.
+// The other reader's session holds the recovery off, so there is time to look at the fault.
+func breakBesideASession(t *testing.T, breakIt func(*bed, *reader, *testCard) []scenario.Command) {
 	b, chip := startGateway(t, ""), newCard()
 	r, other := b.plugReader(1, "A", chip), b.plugReader(2, "B", newCard())
-	b.awaitCard(r)
+	card, starts := b.awaitCard(r), b.pcscdStarts()
 	session := b.open(b.awaitCard(other))
 	b.run(session, verifyPIN) // which any reset would undo
-	stop, starts := keepAlive(t.Context(), session), b.pcscdStarts()
+	stop := keepAlive(t.Context(), session)
 
-	card := b.jam(r, chip)
+	sent := breakIt(b, r, chip)
 	b.awaitStuck(r)
-	if err := stop(); err != nil || b.pcscdStarts() != starts {
-		t.Fatalf("pcscd was started %d times under the other reader's session: %v", b.pcscdStarts()-starts, err)
+	restarts := b.pcscdStarts() - starts
+	if err := stop(); err != nil || restarts > 0 {
+		t.Fatalf("pcscd was started %d times under the other reader's session: %v", restarts, err)
 	}
 	b.run(session, useKey)
 	b.finish(session)
 
-	b.awaitRecovery(r, card, readGDO, hang)
-	b.wantServing(other)
+	b.awaitRecovery(r, card, sent...)
+	b.awaitServing(other)
 }
 
 func TestStuckReaderRecoversAfterTheAgentsRestart(t *testing.T) {
@@ -133,21 +154,6 @@ func TestStuckReaderRecoversAfterTheAgentsRestart(t *testing.T) {
 	b.pi.Run(`sed -i "s/^timeout = .*/timeout = '10s'/" ` + configPath + "; systemctl kill --signal KILL apdugate")
 	b.awaitStatus("the next run", func(s api.Status) bool { return s.Online && s.BootID != before })
 	b.awaitRecovery(r, card, readGDO, hang)
-}
-
-func TestSilentReaderRecoversWithoutAVisit(t *testing.T) {
-	b := startGateway(t, "")
-	r := b.plugReader(1, "", newCard())
-	card := b.awaitCard(r)
-	b.pi.Run("systemctl stop apdugate-pcscd.path") // so that the fault stays for a look
-	r.TakeLog()
-	r.Freeze()
-	if err := b.tryToOpen(card.Handle); err == nil {
-		t.Fatal("a session was opened in a reader that says nothing")
-	}
-	b.awaitStuck(r)
-	b.pi.Run("systemctl start apdugate-pcscd.path")
-	b.awaitRecovery(r, card)
 }
 
 func TestMuteCard(t *testing.T) {

@@ -102,6 +102,10 @@ func TestFastReplug(t *testing.T) {
 	b, chip := startGateway(t, slowCards), newCard()
 	r := b.plugReader(1, "", chip)
 	card := b.awaitCard(r)
+	bounce := func() {
+		r.Remove()
+		r.Insert(chip)
+	}
 	replug := func() {
 		r.unplug()
 		b.plugAgain(r)
@@ -110,23 +114,24 @@ func TestFastReplug(t *testing.T) {
 	// The card, in a session.
 	session := b.open(card)
 	b.run(session, verifyPIN)
-	r.Remove()
-	r.Insert(chip)
+	bounce()
 	card = b.wantServing(r, card.Handle)
 	_, err := session.Run(t.Context(), script(useKey))
 	wantCode(t, err, scenario.CodeUnknownHandle)
 	wantCommands(t, r, verifyPIN, readGDO)
 
-	// The reader, with the next scenario hard on its heels.
-	session = b.open(card)
-	b.run(session, verifyPIN)
-	replug()
-	_, err = session.Run(t.Context(), script(useKey))
-	if !errors.Is(err, scenario.CodeCardLost) && !errors.Is(err, scenario.CodeUnknownHandle) {
-		t.Fatalf("the session outlived its card's power: %v", err)
+	// Each of the two, with the next scenario hard on its heels. Then the gateway may notice before pcscd does.
+	for _, interrupt := range []func(){bounce, replug} {
+		session = b.open(card)
+		b.run(session, verifyPIN)
+		interrupt()
+		_, err = session.Run(t.Context(), script(useKey))
+		if !errors.Is(err, scenario.CodeCardLost) && !errors.Is(err, scenario.CodeUnknownHandle) {
+			t.Fatalf("the session outlived its card's power: %v", err)
+		}
+		card = b.awaitServing(r)
+		wantCommands(t, r, verifyPIN, readGDO)
 	}
-	card = b.wantServing(r, card.Handle)
-	wantCommands(t, r, verifyPIN, readGDO)
 
 	// The reader in mid-command, and then again and again.
 	ended := b.hangIn(b.open(card), chip)

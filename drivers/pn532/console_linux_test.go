@@ -46,6 +46,13 @@ func TestRefusedPortNamesTheConsole(t *testing.T) {
 	}
 }
 
+func TestPseudoTerminalsUsualRightsAreNoConsole(t *testing.T) {
+	root := fstest.MapFS{"dev/pts/999": &fstest.MapFile{Mode: 0o620, Sys: &syscall.Stat_t{Gid: 5}}}
+	if err := (machine{consoles{root}}).explainUART(fs.ErrPermission, "/dev/pts/999"); strings.Contains(err.Error(), "console") {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestOpenPortNamesTheConsole(t *testing.T) {
 	far, near, err := pty.Open()
 	if err != nil {

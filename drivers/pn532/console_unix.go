@@ -4,6 +4,7 @@ package pn532
 
 import (
 	"io/fs"
+	"strings"
 	"syscall"
 )
 
@@ -12,6 +13,9 @@ import (
 func (c consoles) isGivenToLogin(terminal string) bool {
 	const ttyGroup = 5 // on Debian, and wherever else systemd runs
 	const groupReads = 0o040
+	if strings.HasPrefix(terminal, "pts/") { // every pseudo-terminal is born that way
+		return false
+	}
 	info, err := fs.Stat(c.root, "dev/"+terminal)
 	if err != nil {
 		return false

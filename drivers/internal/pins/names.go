@@ -92,12 +92,15 @@ func locate(name string, chips []chip, unreadable error) (place, error) {
 		// The header's chip may be among those, and an expander may use the same name.
 		return place{}, unreadable
 	}
+	onHeader := header >= 0 && isNumber && number < headerLines
+	if onHeader { // even where the header's line goes by its function, and an expander has one of this name
+		chips = chips[:1]
+	}
 	for _, wanted := range []string{tidy(name), canonical} {
 		if at, found := findByName(wanted, chips); found {
 			return at, nil
 		}
 	}
-	onHeader := header >= 0 && number < headerLines
 	onOnlyChip := header < 0 && len(chips) == 1 && chips[0].countsByOffset()
 	if isNumber && (onHeader || onOnlyChip) && number < len(chips[0].lines) {
 		return place{chips[0], number}, nil

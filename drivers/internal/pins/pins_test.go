@@ -43,6 +43,7 @@ func TestLocate(t *testing.T) {
 			[]chip{firmware, pi3}, nil, "gpiochip0 4"},
 		{"GPIO20,PIN38", []chip{inner, expander, rp1}, nil, "gpiochip15 20"},
 		{"GPIO20", []chip{rp1}, errRights, "gpiochip15 20"},
+		{"GPIO4,PIN7", []chip{chipOf("gpiochip3", "adapter", 8, "GPIO4"), pi3}, nil, "gpiochip0 4"},
 		{"GPIO5", []chip{expander, pi3}, nil, "gpiochip0 5"},
 		{"Relay,gpiochip2:1,/dev/gpiochip2:1,MCP23017:1", []chip{pi3, expander}, nil, "gpiochip2 1"},
 		{"GPIO2,2,PIN3", []chip{emulated}, nil, "gpiochip0 3"},

@@ -45,12 +45,15 @@ type variant struct {
 	wiring    pn532.Config
 }
 
-// variants has the default and each behaviour with both types of card. The buses take turns.
+// variants has the default, each behaviour and some pairs with both types of card. The buses take turns.
 func variants() (all []variant) {
-	for _, name := range append(pn532sim.BehaviourNames(), "default") {
+	pairs := []string{"hears-only-nak-0+flips-nak", "hears-only-nak-0+mirrors-nak", "hides-cid+ignores-nak"}
+	for _, name := range slices.Concat(pn532sim.BehaviourNames(), pairs, []string{"default"}) {
+		first, second, _ := strings.Cut(name, "+")
+		behaviour := pn532sim.BehaviourNamed(first) | pn532sim.BehaviourNamed(second)
 		for i, target := range []pn532sim.Target{typeA(8, 8), typeB} {
 			wiring := wirings[len(all)%len(wirings)]
-			all = append(all, variant{fmt.Sprintf("%s/%c", name, 'A'+i), pn532sim.BehaviourNamed(name), target, wiring})
+			all = append(all, variant{fmt.Sprintf("%s/%c", name, 'A'+i), behaviour, target, wiring})
 		}
 	}
 	return all
@@ -205,7 +208,8 @@ var onTheRadio = []pn532sim.FaultKind{
 }
 
 func TestChainRidesOutAFaultInAnyBlock(t *testing.T) {
-	const breaksRules = pn532sim.MirrorsNAK | pn532sim.FlipsNAK | pn532sim.IgnoresNAK | pn532sim.RepeatsOnlyInChains
+	const breaksRules = pn532sim.MirrorsNAK | pn532sim.FlipsNAK | pn532sim.IgnoresNAK |
+		pn532sim.RepeatsOnlyInChains | pn532sim.HearsOnlyNAK0
 	inEveryVariant(t, func(t *testing.T, v variant) {
 		r, rig := v.reader()
 		term := newTerminalOn(t, rig)

@@ -72,10 +72,11 @@ func (r *radio) sendNAK(ctx context.Context, l *link, cid, number byte) (answer 
 // fails with type B and with some cards of type A.
 //
 // With our block number, a card answers R(ACK) (rule 12). With the other it repeats its last block
-// (rule 11), or may be silent. So that one is tried only where the chip has lost us the count.
+// (rule 11), or may be silent. So that one is tried only where the chip has lost us the count,
+// or where it is 0: libnfc sends no other, so a card may get by with answering only that.
 func (r *radio) isPresent(ctx context.Context, l *link) (bool, error) {
-	numbers := []byte{l.number, l.number, l.number}
-	if l.unsure {
+	numbers := []byte{0, 0, 0}
+	if l.unsure || l.number != 0 {
 		numbers = []byte{l.number, l.number ^ 1, l.number, l.number ^ 1}
 	}
 	for _, number := range numbers {
@@ -108,7 +109,7 @@ func (r *radio) takeOver(ctx context.Context, t *target) (err error) {
 	if err == nil && l.recovers && l.chipSent {
 		l.recovers, err = r.countsBlocks(ctx, l)
 	}
-	if err == nil && !l.recovers && l.chipSent {
+	if err == nil && !l.recovers && (l.chipSent || len(l.cids) > 1) {
 		err = r.learnNumber(ctx, l)
 	}
 	l.hostSends = err == nil
@@ -130,8 +131,9 @@ func (r *radio) followsRule12(ctx context.Context, l *link) (bool, error) {
 	return false, nil
 }
 
-// countsBlocks sends R(NAK) with the card's own number. A card that claims to have
-// missed a block with either number keeps no count, and may well have run it.
+// countsBlocks sends R(NAK) with the card's own number, and wants the last block again (rule 11).
+// Only that proves a count: a card that says "missed" to either number, or to one and nothing
+// to the other, may well have run the block. So an activation's first block is never sent again.
 func (r *radio) countsBlocks(ctx context.Context, l *link) (bool, error) {
 	for range 2 {
 		answer, err := r.sendNAK(ctx, l, l.cids[0], l.number^1)
@@ -139,22 +141,26 @@ func (r *radio) countsBlocks(ctx context.Context, l *link) (bool, error) {
 			return err == nil && answer.number != l.number, err
 		}
 	}
-	return true, nil // one with no block to repeat is silent
+	return false, nil
 }
 
 // learnNumber starts the chain with an empty piece, which may be taken, dropped or repeated without harm.
+// Its answer shows the card's block number and CID.
 func (r *radio) learnNumber(ctx context.Context, l *link) (err error) {
 	l.unsure = true
-	for range 2 {
-		var answer block
-		answer, err = r.exchangeBlock(ctx, l, chainedPiece, nil)
-		if answer.isInformation() {
-			return errProtocol
+	for _, cid := range l.cids {
+		l.cids = []byte{cid}
+		for range 2 {
+			var answer block
+			answer, err = r.exchangeBlock(ctx, l, chainedPiece, nil)
+			if answer.isInformation() {
+				return errProtocol
+			}
+			if !errors.Is(err, silence) {
+				return err
+			}
+			l.number ^= 1
 		}
-		if !errors.Is(err, silence) {
-			break
-		}
-		l.number ^= 1
 	}
 	return err
 }

@@ -47,6 +47,9 @@ const (
 	AlwaysAsksForTime
 	// HoldsCharge lives through 80 ms without a field, where ISO/IEC 14443-3 reckons with 5.
 	HoldsCharge
+	// HearsOnlyNAK0 is silent on R(NAK) with the number 1, which libnfc's presence checks never send.
+	// With FlipsNAK it is a card that has one fixed answer for them.
+	HearsOnlyNAK0
 )
 
 var behaviours = map[string]Behaviour{
@@ -54,7 +57,7 @@ var behaviours = map[string]Behaviour{
 	"assigns-no-cid": AssignsNoCID, "hides-cid": HidesCID, "takes-large-frames": TakesLargeFrames,
 	"acknowledges-every-nak": AcknowledgesEveryNAK, "repeats-only-in-chains": RepeatsOnlyInChains,
 	"mirrors-nak": MirrorsNAK, "flips-nak": FlipsNAK, "ignores-nak": IgnoresNAK, "checks-block-number": ChecksBlockNumber,
-	"always-asks-for-time": AlwaysAsksForTime, "holds-charge": HoldsCharge,
+	"always-asks-for-time": AlwaysAsksForTime, "holds-charge": HoldsCharge, "hears-only-nak-0": HearsOnlyNAK0,
 }
 
 // BehaviourNames lists what [BehaviourNamed] knows.

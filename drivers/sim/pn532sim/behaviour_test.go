@@ -52,6 +52,7 @@ func TestEachBehaviourMakesItsDifference(t *testing.T) {
 		{"mirrors-nak", a + "42B2", "00A3", "00A2"},
 		{"flips-nak", a + "4202AA,42B2", "0002AA9000", "00A3"},
 		{"ignores-nak", "1204," + a + "42E080,42B2", "00A3", "01"},
+		{"hears-only-nak-0", a + "4202AA,42B3", "00A2", "01"},
 		{"checks-block-number", a + "4203AA", "0002AA9000", "01"},
 		{"always-asks-for-time", a + "4212AA", "00A2", "00F254"},
 		{"holds-charge", a + "320100,4A0100", "01010000200401020304" + "0578808002", "00"},

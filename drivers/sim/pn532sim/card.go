@@ -158,7 +158,7 @@ func (c *Chip) takeInformation(pcb, number byte, data []byte) {
 
 func (c *Chip) takeReceipt(pcb, number byte) {
 	switch {
-	case pcb == pcbNAK && c.does(IgnoresNAK):
+	case pcb == pcbNAK && c.does(IgnoresNAK), pcb == pcbNAK && number == 1 && c.does(HearsOnlyNAK0):
 	case pcb == pcbNAK && c.does(MirrorsNAK):
 		c.cardSends([]byte{pcbACK | number})
 	case pcb == pcbNAK && c.does(FlipsNAK):

@@ -144,14 +144,12 @@ func breakBesideASession(t *testing.T, breakIt func(*bed, *reader, *testCard) []
 }
 
 func TestStuckReaderRecoversAfterTheAgentsRestart(t *testing.T) {
-	b, chip := startGateway(t, slowCards), newCard()
+	b, chip := startGateway(t, ""), newCard()
 	r := b.plugReader(1, "", chip)
-	card, before := b.awaitCard(r), b.status().BootID
-	r.TakeLog()
-	b.hangIn(b.open(card), chip)
+	b.pi.Run("systemctl stop apdugate-pcscd.path") // so that the recovery falls to the next run
+	card, before := b.jam(r, chip), b.status().BootID
 
-	// It is killed long before it would give up on the command, so only pcscd knows of that.
-	b.pi.Run(`sed -i "s/^timeout = .*/timeout = '10s'/" ` + configPath + "; systemctl kill --signal KILL apdugate")
+	b.pi.Run("systemctl stop apdugate; systemctl start apdugate apdugate-pcscd.path")
 	b.awaitStatus("the next run", func(s api.Status) bool { return s.Online && s.BootID != before })
 	b.awaitRecovery(r, card, readGDO, hang)
 }

@@ -205,3 +205,16 @@ func TestRuleThatLostItsReaderIsNamed(t *testing.T) {
 	b.wantServing(r)
 	b.awaitStatus("no warning", func(s api.Status) bool { return len(s.Warnings) == 0 })
 }
+
+func TestStuckReaderRecoversAfterTheAgentIsKilledInMidCommand(t *testing.T) {
+	b, chip := startGateway(t, slowCards), newCard()
+	r := b.plugReader(1, "", chip)
+	card, before := b.awaitCard(r), b.status().BootID
+	r.TakeLog()
+	b.hangIn(b.open(card), chip)
+
+	// It is killed long before it would give up on the command, so only pcscd knows of that.
+	b.pi.Run(`sed -i "s/^timeout = .*/timeout = '10s'/" ` + configPath + "; systemctl kill --signal KILL apdugate")
+	b.awaitStatus("the next run", func(s api.Status) bool { return s.Online && s.BootID != before })
+	b.awaitRecovery(r, card, readGDO, hang)
+}

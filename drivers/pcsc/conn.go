@@ -52,6 +52,7 @@ func (c *conn) exchange(ctx context.Context, command []byte) ([]byte, error) {
 	err := c.line.call(ctx, func() error {
 		buffer := responseBuffers.Get().(*[maxResponseSize]byte)
 		defer responseBuffers.Put(buffer)
+		defer c.noteCall()()
 		n, err := c.lib.transmit(c.handle, c.protocol, command, buffer[:])
 		defer clear(buffer[:n])
 		switch {
@@ -83,6 +84,11 @@ func lengthHint(command []byte) string {
 		return "; it may lack extended length"
 	}
 	return ""
+}
+
+func (c *conn) noteCall() (done func()) {
+	c.slot.driver.calls.note(c.slot.name)
+	return func() { c.slot.driver.calls.forget(c.slot.name) }
 }
 
 func (c *conn) noteHang() {

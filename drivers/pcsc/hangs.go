@@ -16,6 +16,16 @@ const hangsAfter = 3 * time.Second
 // run would look like another program's session. Call it before Watch.
 func (d *Driver) RememberHangsIn(folder string) { d.hangs = hangFolder(folder) }
 
+// wasLeftInACall reports whether an earlier run has ended with a call to this reader under way.
+func (d *Driver) wasLeftInACall(reader string) bool {
+	return d.hangs.has(reader) || d.calls.has(reader)
+}
+
+func (d *Driver) forgetCall(reader string) {
+	d.hangs.forget(reader)
+	d.calls.forget(reader)
+}
+
 // hangFolder holds an empty file for each such reader. The empty name remembers nothing.
 // A note that cannot be written or removed is no reason to fail a session.
 type hangFolder string
@@ -27,7 +37,10 @@ func (f hangFolder) fileOf(reader string) string {
 }
 
 func (f hangFolder) note(reader string) {
-	if f != "" && os.MkdirAll(string(f), 0o700) == nil {
+	if f == "" {
+		return
+	}
+	if os.WriteFile(f.fileOf(reader), nil, 0o600) != nil && os.MkdirAll(string(f), 0o700) == nil {
 		_ = os.WriteFile(f.fileOf(reader), nil, 0o600)
 	}
 }

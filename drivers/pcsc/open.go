@@ -142,6 +142,7 @@ func (c *conn) resetWarm() error {
 }
 
 func (c *conn) reconnect(how disposition) (err error) {
+	defer c.noteCall()()
 	c.protocol, err = c.lib.reconnect(c.handle, how)
 	if err != nil {
 		return err

@@ -24,10 +24,11 @@ const (
 
 // Driver watches the PC/SC readers. It implements [drivers.Driver].
 type Driver struct {
-	matches  []string
-	load     func() (library, error)
-	hangs    hangFolder
-	recovery *recovery
+	matches []string
+	load    func() (library, error)
+	// hangs is on a disk, and so gets only the calls that take long. calls is in memory, and gets each.
+	hangs, calls hangFolder
+	recovery     *recovery
 }
 
 // New returns a driver for the readers whose names contain one of matches,

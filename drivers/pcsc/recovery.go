@@ -31,10 +31,12 @@ var (
 // has a connection to another reader. Call it before Watch.
 //
 // The driver needs no rights for that. It leaves a file in folder, where the units
-// apdugate-pcscd.path and .service look for it.
+// apdugate-pcscd.path and .service look for it. folder should be in memory: it also gets
+// a note for the length of each command, in case we are killed in one that hangs.
 func (d *Driver) RecoverThrough(folder string, log *slog.Logger) {
 	d.recovery = &recovery{driver: d, log: log, needed: make(chan struct{}, 1)}
 	d.recovery.gate.folder = restartFolder(folder)
+	d.calls = hangFolder(folder)
 }
 
 // recovery gets pcscd restarted. Nil does nothing.

@@ -42,7 +42,7 @@ func startUnit(t *testing.T, restart func()) unit {
 func (u unit) watch(t *testing.T, d *fakeDaemon) *drivertest.Bench {
 	driver := d.driver("identiv")
 	driver.RecoverThrough(u.folder, slog.New(slog.DiscardHandler))
-	driver.RememberHangsIn(u.folder)
+	driver.RememberHangsIn(u.folder + "/state")
 	return drivertest.Watch(t, drivertest.Rig{Driver: driver})
 }
 
@@ -182,7 +182,7 @@ func TestOnlyAHangIsWrittenDown(t *testing.T) {
 		wantFiles := func(want int) {
 			t.Helper()
 			synctest.Wait()
-			if files, _ := filepath.Glob(u.folder + "/hang-*"); len(files) != want {
+			if files, _ := filepath.Glob(u.folder + "/state/*"); len(files) != want {
 				t.Errorf("the files are %q, want %d", files, want)
 			}
 		}
@@ -203,7 +203,7 @@ func TestOnlyAHangIsWrittenDown(t *testing.T) {
 }
 
 func TestReaderLeftStuckByAnEarlierRunRecovers(t *testing.T) {
-	for _, isOurs := range []bool{true, false} {
+	for _, earlierRun := range []string{"gave up", "was killed", "was another program"} {
 		synctest.Test(t, func(t *testing.T) {
 			d := newDaemon(t)
 			reader := d.plug(identiv)
@@ -211,8 +211,11 @@ func TestReaderLeftStuckByAnEarlierRunRecovers(t *testing.T) {
 			time.Sleep(time.Second)
 			u := startUnit(t, d.restart)
 			earlier := d.driver()
-			if isOurs {
-				earlier.RememberHangsIn(u.folder)
+			switch earlierRun {
+			case "gave up":
+				earlier.RememberHangsIn(u.folder + "/state")
+			case "was killed": // too soon for the disk
+				earlier.RecoverThrough(u.folder, slog.New(slog.DiscardHandler))
 			}
 			running, kill := context.WithCancel(t.Context())
 			cards := make(chan drivers.Card, 1)
@@ -233,7 +236,7 @@ func TestReaderLeftStuckByAnEarlierRunRecovers(t *testing.T) {
 			b.Await(drivers.ReaderAttached)
 			b.Await(drivers.CardInserted)
 			b.Await(drivers.Ready)
-			if !isOurs { // another program may keep a card for as long as it likes
+			if earlierRun == "was another program" { // which may keep a card for as long as it likes
 				time.Sleep(10 * time.Minute)
 				b.WantQuiet()
 				u.wantRestarts(t, 0)

@@ -78,7 +78,7 @@ func (s *slot) observeHealth(flags stateFlags) {
 func (s *slot) endInheritedHang() {
 	if !s.inheritedSince.IsZero() {
 		s.inheritedSince = time.Time{}
-		s.driver.hangs.forget(s.name)
+		s.driver.forgetCall(s.name)
 	}
 }
 

@@ -180,7 +180,7 @@ func (w *watcher) update(state readerState) {
 // attach waits for a reader's first state, so that a failure to get one does not have readers come and go.
 func (w *watcher) attach(state readerState) *slot {
 	s := &slot{name: state.name, lib: w.lib, driver: w.driver, turn: make(chan struct{}, 1)}
-	if w.driver.hangs.has(s.name) {
+	if w.driver.wasLeftInACall(s.name) {
 		s.inheritedSince = time.Now()
 	}
 	if state.flags.isMute() && !w.ready { // for all we know it has long been so

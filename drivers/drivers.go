@@ -70,8 +70,8 @@ type CardInfo struct {
 	// Technology is zero for a contact card, and has all candidates set where a
 	// contactless reader does not say which one it used.
 	Technology Technology
-	// Interruptions counts how often the reader has lost sight of the card outside a
-	// Connect, and then took the one that it found for the same. It may be another.
+	// Interruptions counts how often the reader has lost sight of the card,
+	// and then took the one that it found for the same. It may be another.
 	Interruptions int
 }
 

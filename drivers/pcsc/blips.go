@@ -18,8 +18,8 @@ const (
 // radio, so it may report one that has lost its power as gone and then as new.
 //
 // A blip follows a power cut at once, is short, and ends with the same ATR. A quick
-// swap looks the same. So a removal is excused only while the card is being reset,
-// if the reader has also blipped at the cut before, or at a contactless reader's first cut.
+// swap looks the same. So a removal is excused only if the reader has also blipped
+// at the cut before, or at a contactless reader's first cuts.
 // The card counts it, so that the gateway can look at it again before the next session.
 //
 // The slot's mutex guards it.
@@ -129,12 +129,13 @@ func (b *blips) noteRemoval(c *card) {
 		return
 	}
 	b.absence = &absence{card: c, since: time.Now(), inReset: b.resetting}
-	switch {
-	case b.resetting:
+	if !b.expects(c) {
+		return
+	}
+	c.interruptions++
+	b.absence.excusedFor = b.lasted + blipMargin
+	if b.resetting {
 		b.absence.excusedFor = longestBlip
-	case b.expects(c):
-		b.absence.excusedFor = b.lasted + blipMargin
-		c.interruptions++
 	}
 }
 

@@ -160,6 +160,20 @@ func TestSwapIsNoBlip(t *testing.T) {
 	}
 }
 
+func TestSwapDuringAResetIsNoBlip(t *testing.T) {
+	withDaemon(t, func(t *testing.T, d *fakeDaemon, b *drivertest.Bench) {
+		reader, card := plugIn(d, b, identiv, drivertest.Mirror)
+		look(t, b, card)
+		d.change(func() { reader.blip = blip{lasts: time.Second} }) // to pcscd a hand looks the same
+		if _, err := card.Connect(t.Context()); !errors.Is(err, drivers.ErrRemoved) {
+			t.Errorf("got %v", err)
+		}
+		b.Await(drivers.CardRemoved)
+		next := b.Await(drivers.CardInserted).Card // if it was the reader, that is known now
+		b.Ping(b.Connect(next))
+	})
+}
+
 func TestSwapOnAReaderThatBlips(t *testing.T) {
 	same := contactless{drivertest.Mirror}
 	for name, c := range map[string]struct {

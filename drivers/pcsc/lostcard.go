@@ -8,23 +8,27 @@ import (
 // lostAfter is well past the next look of pcscd's own thread, which would count a true removal.
 const lostAfter = time.Second
 
-// isCardLost reports, once, that pcscd calls the reader empty and has counted no removal.
+const maxLooksForLostCard = 3
+
+// isCardLost reports, a few times at most, that pcscd calls the reader empty and has counted no removal.
 //
 // That follows a card that bounces in its slot during a session. The reader says
 // "no card" just once, to our disconnection, so pcscd's thread sees the card neither go nor come.
 func (s *slot) isCardLost() bool {
-	if s.lostSince.IsZero() || time.Since(s.lostSince) < lostAfter {
+	if s.looksLeft == 0 || time.Since(s.lostSince) < lostAfter || s.state.flags.isHeld() {
 		return false
 	}
-	s.lostSince = time.Time{}
+	s.looksLeft--
+	s.lostSince = time.Now()
 	return true
 }
 
 func (s *slot) observeLoss(state readerState, left *card) {
 	switch {
 	case state.flags&stateEmpty == 0 || left == nil && state.flags.movements() != s.state.flags.movements():
-		s.lostSince = time.Time{}
+		s.looksLeft = 0
 	case left != nil && state.flags.movements() == left.movements:
+		s.looksLeft = maxLooksForLostCard
 		s.lostSince = time.Now()
 	}
 }

@@ -29,6 +29,7 @@ type slot struct {
 	state     readerState
 	fault     string
 	lostSince time.Time
+	looksLeft int
 
 	mu    sync.Mutex
 	card  *card

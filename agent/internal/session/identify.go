@@ -20,9 +20,12 @@ const (
 	lastLookAgain  = 8 * time.Second
 )
 
-// maxFailedProbes is how often a card may fail our own commands before it counts
-// as being of no type, where that is admitted.
-const maxFailedProbes = 3
+// Where any type is admitted, a card that fails only our own commands is of use. After so many
+// failures in a row that is no longer a fault, and then it is looked at only for an opener with a CAN or by radio.
+const (
+	probesUntilTolerated = 3
+	probesUntilLeftAlone = 8
+)
 
 var (
 	errSwapped = scenario.Errorf(scenario.CodeCardLost, "the card was swapped for another, which has a new handle")
@@ -62,11 +65,12 @@ func (c *card) examine() error {
 	found, err := c.probe(conn)
 	if err != nil {
 		c.failedProbes++
-		if c.failedProbes < maxFailedProbes || !c.engine.admits(Unknown) {
-			return err
+		if !c.identified && c.engine.admits(Unknown) && c.failedProbes >= probesUntilTolerated {
+			return nil
 		}
-		found = identity{cardType: Unknown}
+		return err
 	}
+	c.failedProbes = 0
 	if c.identified && found != c.identity {
 		return errSwapped
 	}
@@ -127,7 +131,8 @@ func (c *card) noteReach(err error) {
 }
 
 func (c *card) needsAnotherLook() bool {
-	return c.lock == nil && (!c.identified || c.view.Fault != "")
+	lacksType := !c.identified && c.failedProbes < probesUntilLeftAlone
+	return c.lock == nil && (lacksType || c.view.Fault != "")
 }
 
 func (c *card) checkCardType(*Call) error {

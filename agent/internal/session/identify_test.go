@@ -299,3 +299,26 @@ func TestRecoveryOfAnotherReaderIsNoFaultOfTheCard(t *testing.T) {
 		}
 	})
 }
+
+func TestCardThatFailedOurCommandsAtFirstGetsItsType(t *testing.T) {
+	for _, failsFor := range []time.Duration{10 * time.Second, time.Hour} {
+		synctest.Test(t, func(t *testing.T) {
+			b, mended := newBenchFor(t, nil, "r"), time.Now().Add(failsFor)
+			b.put("r", sim.Func(func(ctx context.Context, command []byte) []byte {
+				if time.Now().Before(mended) {
+					return []byte{0x90}
+				}
+				return healthCard(egkRoot)(ctx, command)
+			}))
+			time.Sleep(failsFor + 10*time.Second)
+			opener := b.der("a", "r", "", 0)
+			if failsFor == time.Hour {
+				opener.CAN = sim.DefaultCAN
+			}
+			b.await(b.submit(opener), 0)
+			if got := b.view("r"); got.Type != session.EGK {
+				t.Errorf("after %v the card is %+v", failsFor, got)
+			}
+		})
+	}
+}

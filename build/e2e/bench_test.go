@@ -11,6 +11,7 @@ import (
 	"log/slog"
 	"net"
 	"net/url"
+	"os"
 	"slices"
 	"testing"
 	"time"
@@ -58,6 +59,10 @@ func newBenchSite(t *testing.T) *site {
 	s := newSite(t)
 	s.write("released", fmt.Sprintf("exec %q/apdugate_1.0.0_%s \"$@\" 2>>gateway.log", release(t, "1.0.0", hostArchitecture), hostArchitecture))
 	s.program = "bash released"
+	// As under the unit, where each command leaves a mark in memory.
+	marks := must(os.MkdirTemp("/dev/shm", "apdugate")) //nolint:usetesting // it has to be no disk
+	t.Cleanup(func() { os.RemoveAll(marks) })
+	t.Setenv("APDUGATE_PCSCD_RECOVERY", marks)
 	s.startResponder()
 	return s
 }

@@ -9,8 +9,9 @@ need dpkg-query 'this script is for Debian, and "go test ./..." runs anywhere'
 # as_root goes before a command that needs root.
 as_root=()
 [ "$(id -u)" = 0 ] || as_root=(
-	sudo "--preserve-env=APDUGATE_TEST_CACHE,CI,DEBIAN_MIRROR,DEBIAN_SUITE,GOPROXY,MACHINE_KEEP,MACHINE_PACKAGE"
-	env "PATH=$PATH"
+	sudo "--preserve-env=APDUGATE_TEST_CACHE,CI,DEBIAN_MIRROR,DEBIAN_SUITE,MACHINE_KEEP,MACHINE_PACKAGE"
+	"--preserve-env=http_proxy,https_proxy,no_proxy,HTTP_PROXY,HTTPS_PROXY,NO_PROXY"
+	env "PATH=$PATH" "GOPROXY=$(go env GOPROXY)" "GOSUMDB=$(go env GOSUMDB)"
 )
 
 # install_missing PACKAGE... leaves apt alone if all are there.

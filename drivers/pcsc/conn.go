@@ -25,6 +25,7 @@ type conn struct {
 	handle                cardHandle
 	protocol              protocol
 	hasContext, hasHandle bool
+	mark                  callMark
 	// answered is set while the card has answered the last command.
 	answered bool
 
@@ -52,7 +53,8 @@ func (c *conn) exchange(ctx context.Context, command []byte) ([]byte, error) {
 	err := c.line.call(ctx, func() error {
 		buffer := responseBuffers.Get().(*[maxResponseSize]byte)
 		defer responseBuffers.Put(buffer)
-		defer c.noteCall()()
+		c.mark.begin()
+		defer c.mark.end()
 		n, err := c.lib.transmit(c.handle, c.protocol, command, buffer[:])
 		defer clear(buffer[:n])
 		switch {
@@ -84,11 +86,6 @@ func lengthHint(command []byte) string {
 		return "; it may lack extended length"
 	}
 	return ""
-}
-
-func (c *conn) noteCall() (done func()) {
-	c.slot.driver.calls.note(c.slot.name)
-	return func() { c.slot.driver.calls.forget(c.slot.name) }
 }
 
 func (c *conn) noteHang() {
@@ -137,6 +134,7 @@ func (c *conn) cleanUp() (err error) {
 			c.slot.blips.cut = time.Now()
 		}
 	})
+	c.mark.remove()
 	c.forgetHang()
 	<-c.slot.turn
 	return err

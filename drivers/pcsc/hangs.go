@@ -18,7 +18,7 @@ func (d *Driver) RememberHangsIn(folder string) { d.hangs = hangFolder(folder) }
 
 // wasLeftInACall reports whether an earlier run has ended with a call to this reader under way.
 func (d *Driver) wasLeftInACall(reader string) bool {
-	return d.hangs.has(reader) || d.calls.has(reader)
+	return d.hangs.has(reader) || d.calls.isBusy(reader)
 }
 
 func (d *Driver) forgetCall(reader string) {
@@ -37,10 +37,7 @@ func (f hangFolder) fileOf(reader string) string {
 }
 
 func (f hangFolder) note(reader string) {
-	if f == "" {
-		return
-	}
-	if os.WriteFile(f.fileOf(reader), nil, 0o600) != nil && os.MkdirAll(string(f), 0o700) == nil {
+	if f != "" && os.MkdirAll(string(f), 0o700) == nil {
 		_ = os.WriteFile(f.fileOf(reader), nil, 0o600)
 	}
 }

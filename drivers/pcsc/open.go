@@ -66,6 +66,7 @@ func (c *conn) takeHandle() error {
 	}
 	c.hasHandle = true
 	c.slot.locked(c.slot.endInheritedHang)
+	c.mark = c.slot.driver.calls.open(c.slot.name)
 	return nil
 }
 
@@ -142,7 +143,8 @@ func (c *conn) resetWarm() error {
 }
 
 func (c *conn) reconnect(how disposition) (err error) {
-	defer c.noteCall()()
+	c.mark.begin()
+	defer c.mark.end()
 	c.protocol, err = c.lib.reconnect(c.handle, how)
 	if err != nil {
 		return err

@@ -27,8 +27,9 @@ type Driver struct {
 	matches []string
 	load    func() (library, error)
 	// hangs is on a disk, and so gets only the calls that take long. calls is in memory, and gets each.
-	hangs, calls hangFolder
-	recovery     *recovery
+	hangs    hangFolder
+	calls    callFolder
+	recovery *recovery
 }
 
 // New returns a driver for the readers whose names contain one of matches,

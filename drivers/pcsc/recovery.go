@@ -36,7 +36,7 @@ var (
 func (d *Driver) RecoverThrough(folder string, log *slog.Logger) {
 	d.recovery = &recovery{driver: d, log: log, needed: make(chan struct{}, 1)}
 	d.recovery.gate.folder = restartFolder(folder)
-	d.calls = hangFolder(folder)
+	d.calls = callFolder(folder)
 }
 
 // recovery gets pcscd restarted. Nil does nothing.

@@ -162,7 +162,7 @@ func admittedTypes(types []config.CardType) []session.CardType {
 }
 
 func (a *Agent) load(cfg *config.Config) (*settings, trust.Config, error) {
-	trusted, err := cfg.Trust.Read()
+	trusted, err := a.trustConfig(cfg)
 	if err != nil {
 		return nil, trusted, err
 	}

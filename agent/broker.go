@@ -1,17 +1,11 @@
 package agent
 
 import (
-	"cmp"
 	"context"
-	"crypto/sha256"
-	"encoding/hex"
 	"errors"
-	"os"
 	"sync"
 	"time"
 
-	"apdugate/agent/api"
-	"apdugate/agent/config"
 	"apdugate/agent/internal/link"
 )
 
@@ -21,29 +15,6 @@ const (
 	// complainEvery spaces out the log lines of a broker that stays away.
 	complainEvery = 10 * time.Minute
 )
-
-func (a *Agent) linkOptions(m config.MQTT, certificates []api.Certificate) (link.Options, error) {
-	brokers, brokerErr := link.ParseBrokers(m.Brokers, m.AllowPlaintext)
-	tlsConfig, tlsErr := m.ReadTLS()
-	password, passwordErr := m.ReadPassword()
-	will := a.statusMessage(api.Status{Readers: []api.Reader{}, Certificates: certificates})
-	return link.Options{
-		Brokers: brokers, TLS: tlsConfig, Username: m.Username, Password: password, ClientID: cmp.Or(m.ClientID, a.clientID()),
-		Will: &will, Filter: a.device.Request(api.AnyClient), Receive: a.receive,
-	}, cmp.Or(brokerErr, tlsErr, passwordErr)
-}
-
-// clientID stays the same across restarts, so that a new connection replaces a
-// dead one before that one's will can call us offline. It cannot be guessed,
-// because whoever connects under it throws us off the broker.
-func (a *Agent) clientID() string {
-	secret, err := os.ReadFile("/etc/machine-id")
-	if err != nil || len(secret) < 32 {
-		secret = []byte(a.bootID)
-	}
-	sum := sha256.Sum256(append(secret, "apdugate client id "+a.device...))
-	return string(a.device) + "-" + hex.EncodeToString(sum[:8])
-}
 
 func (a *Agent) maintainLink(ctx context.Context) {
 	var complained time.Time

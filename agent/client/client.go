@@ -12,49 +12,15 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
-	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"net/url"
 	"sync"
 	"time"
 
 	"apdugate/agent/api"
 	"apdugate/agent/internal/link"
 )
-
-// Options says how to reach the broker.
-type Options struct {
-	// Brokers holds mqtts, wss, mqtt or ws URLs, tried in order.
-	Brokers []string
-	// Name is the clientSystemId: the name that gateways admit and the broker vouches for.
-	Name               string
-	TLS                *tls.Config
-	Username, Password string
-	// AllowPlaintext permits mqtt and ws to other machines than this one.
-	AllowPlaintext bool
-	// Timeout bounds the wait for each reply. The default is one minute.
-	Timeout time.Duration
-	// OnLink, if set, hears why the connection was lost, and nil when it is back. It must not block.
-	OnLink func(error)
-}
-
-// Validate finds the mistakes that need no broker to be found.
-func (o Options) Validate() error {
-	_, err := o.parse()
-	return err
-}
-
-func (o Options) parse() ([]*url.URL, error) {
-	if err := api.CheckName(o.Name); err != nil {
-		return nil, fmt.Errorf("client name: %w", err)
-	}
-	if o.Timeout < 0 || o.Password != "" && o.Username == "" {
-		return nil, errors.New("the timeout must not be negative, and a password needs a user name")
-	}
-	return link.ParseBrokers(o.Brokers, o.AllowPlaintext)
-}
 
 // ErrClosed reports the use of a closed client.
 var ErrClosed = errors.New("the client is closed")
@@ -83,7 +49,7 @@ type replyKey struct {
 
 // Dial connects, or says why none of the brokers would have it.
 func Dial(ctx context.Context, options Options) (*Client, error) {
-	brokers, err := options.parse()
+	settings, err := options.linkOptions()
 	if err != nil {
 		return nil, err
 	}
@@ -91,10 +57,9 @@ func Dial(ctx context.Context, options Options) (*Client, error) {
 		name: options.Name, timeout: cmp.Or(options.Timeout, time.Minute), statusTurn: make(chan struct{}, 1),
 		reconnected: make(chan struct{}), waiting: map[replyKey]chan api.Reply{},
 	}
-	settings := link.Options{
-		Brokers: brokers, TLS: options.TLS, Username: options.Username, Password: options.Password,
-		ClientID: options.Name + "-" + rand.Text()[:16], Filter: api.AnyDevice.Reply(options.Name), Receive: c.receive,
-	}
+	settings.ClientID = options.Name + "-" + rand.Text()[:16]
+	settings.Filter = api.AnyDevice.Reply(options.Name)
+	settings.Receive = c.receive
 	first, err := link.DialAny(ctx, settings)
 	if err != nil {
 		return nil, err

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"net/url"
 	"slices"
 	"strings"
 	"time"
@@ -100,16 +99,6 @@ func (m MQTT) check() error {
 
 // CheckBroker checks one URL of mqtt.brokers, with plain text not allowed.
 func CheckBroker(address string) error { return MQTT{Brokers: []string{address}}.check() }
-
-func (t Trust) check() error {
-	if len(t.Anchors) == 0 {
-		return errors.New("trust.anchors is required: no CA is built in")
-	}
-	if address, err := url.Parse(t.OCSPURL); t.OCSPURL != "" && (err != nil || address.Host == "" || address.Scheme != "http" && address.Scheme != "https") {
-		return errors.New("trust.ocsp_url must be an http:// or https:// URL")
-	}
-	return t.OCSPMaxAge.within("trust.ocsp_max_age", time.Second, 30*24*time.Hour)
-}
 
 func (c Cards) check() error {
 	if len(c.Types) == 0 {

@@ -2,11 +2,6 @@
 package config
 
 import (
-	"crypto/x509"
-	"fmt"
-	"strings"
-	"time"
-
 	"apdugate/drivers/pn532"
 )
 
@@ -40,18 +35,7 @@ type MQTT struct {
 	PasswordFile   string   `toml:"password_file"`
 	ClientID       string   `toml:"client_id"`
 	AllowPlaintext bool     `toml:"allow_plaintext"`
-}
-
-// Trust says whose scenarios to run.
-type Trust struct {
-	Anchors        []string `toml:"anchors"`
-	Intermediates  []string `toml:"intermediates"`
-	Policies       []OID    `toml:"policies"`
-	Roles          []OID    `toml:"roles"`
-	OCSP           OCSPMode `toml:"ocsp"`
-	OCSPURL        string   `toml:"ocsp_url"`
-	OCSPResponders []string `toml:"ocsp_responders"`
-	OCSPMaxAge     Duration `toml:"ocsp_max_age"`
+	ALPN           []string `toml:"alpn"`
 }
 
 // Cards says which cards to serve and how long to wait.
@@ -150,35 +134,3 @@ const (
 	I2C  Bus = "i2c"
 	UART Bus = "uart"
 )
-
-// Duration is written with its unit, as in "10s". It is a struct so that a bare
-// number is not taken for nanoseconds.
-type Duration struct{ time.Duration }
-
-// UnmarshalText implements [encoding.TextUnmarshaler].
-func (d *Duration) UnmarshalText(written []byte) (err error) {
-	if d.Duration, err = time.ParseDuration(strings.ToLower(strings.ReplaceAll(string(written), " ", ""))); err != nil {
-		return notADuration(written)
-	}
-	return nil
-}
-
-// MarshalText implements [encoding.TextMarshaler].
-func (d Duration) MarshalText() ([]byte, error) { return []byte(d.String()), nil }
-
-type notADuration string
-
-func (e notADuration) Error() string {
-	return fmt.Sprintf(`%q is not a duration such as "10s" or "1h"`, string(e))
-}
-
-// OID is written with dots.
-type OID struct{ x509.OID }
-
-// UnmarshalText implements [encoding.TextUnmarshaler].
-func (o *OID) UnmarshalText(written []byte) (err error) {
-	if o.OID, err = x509.ParseOID(strings.TrimSpace(string(written))); err != nil {
-		return fmt.Errorf(`%q is not an OID such as "1.2.276.0.76.4.293"`, written)
-	}
-	return nil
-}

@@ -11,35 +11,11 @@ import (
 
 	"apdugate/scenario/certs"
 	"apdugate/scenario/text"
-	"apdugate/scenario/trust"
 )
-
-// Read opens the certificate files.
-func (t Trust) Read() (trust.Config, error) {
-	config := trust.Config{OCSPURL: t.OCSPURL, OCSPMaxAge: t.OCSPMaxAge.Duration, Policies: plain(t.Policies), Roles: plain(t.Roles)}
-	if t.OCSP == OCSPOff {
-		config.OCSP = trust.OCSPOff
-	}
-	read := func(key string, paths []string, into *[]*x509.Certificate) (err error) {
-		*into, err = certs.ReadFiles(paths...)
-		return under(key, err)
-	}
-	err := cmp.Or(read("trust.anchors", t.Anchors, &config.Anchors), read("trust.intermediates", t.Intermediates, &config.Intermediates),
-		read("trust.ocsp_responders", t.OCSPResponders, &config.OCSPResponders))
-	return config, err
-}
-
-func plain(oids []OID) []x509.OID {
-	var list []x509.OID
-	for _, oid := range oids {
-		list = append(list, oid.OID)
-	}
-	return list
-}
 
 // ReadTLS opens the CA, certificate and key files. Without a CA, the system's roots vouch for the broker.
 func (m MQTT) ReadTLS() (*tls.Config, error) {
-	config := &tls.Config{MinVersion: tls.VersionTLS12}
+	config := &tls.Config{MinVersion: tls.VersionTLS12, NextProtos: m.ALPN}
 	if m.CA != "" {
 		cas, err := certs.ReadFiles(m.CA)
 		if err != nil {

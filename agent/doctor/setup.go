@@ -14,7 +14,6 @@ import (
 	"apdugate/agent/control"
 	"apdugate/scenario"
 	"apdugate/scenario/text"
-	"apdugate/scenario/trust"
 )
 
 const (
@@ -59,14 +58,6 @@ func (e *exam) checkConfiguration() (loaded bool) {
 		c.warn("maintenance is on: local users can send unsigned commands", "when you are done, set enabled = false under [maintenance]"+thenReload)
 	}
 	return true
-}
-
-func (e *exam) newVerifier() (*trust.Verifier, error) {
-	trusted, err := e.config.Trust.Read()
-	if err != nil {
-		return nil, err
-	}
-	return trust.New(trusted)
 }
 
 // fixForFile is empty unless err is about opening a file.

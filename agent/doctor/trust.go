@@ -134,3 +134,11 @@ func knock(ctx context.Context, address string) error {
 	}
 	return response.Body.Close()
 }
+
+func (e *exam) newVerifier() (*trust.Verifier, error) {
+	trusted, err := e.config.Trust.Read()
+	if err != nil {
+		return nil, err
+	}
+	return trust.New(trusted)
+}

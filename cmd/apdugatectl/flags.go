@@ -11,56 +11,9 @@ import (
 
 	"apdugate/agent/api"
 	"apdugate/agent/client"
-	"apdugate/agent/config"
 	"apdugate/cmd/internal/cli"
 	"apdugate/scenario"
-	"apdugate/scenario/certs"
-	"apdugate/scenario/sign"
-	"apdugate/scenario/text"
 )
-
-type brokerFlags struct {
-	Broker         []string      `required:"" env:"APDUGATE_BROKER" placeholder:"URL" help:"The broker, as in mqtts://host:8883. Repeat for failover."`
-	Client         string        `env:"APDUGATE_CLIENT" placeholder:"NAME" help:"This client's name. The default is the name in --cert, or --username."`
-	CA             string        `env:"APDUGATE_CA" placeholder:"FILE" help:"The CA of the broker's certificate. The default is the system's."`
-	Cert           string        `env:"APDUGATE_CERT" and:"tls" placeholder:"FILE" help:"This client's TLS certificate."`
-	Key            string        `env:"APDUGATE_KEY" and:"tls" placeholder:"FILE" help:"Its key."`
-	Username       string        `env:"APDUGATE_USERNAME" placeholder:"NAME" help:"The user name at the broker."`
-	PasswordFile   string        `env:"APDUGATE_PASSWORD_FILE" placeholder:"FILE" help:"A file that holds the password."`
-	AllowPlaintext bool          `env:"APDUGATE_ALLOW_PLAINTEXT" help:"Allow mqtt:// and ws:// to other machines."`
-	Timeout        time.Duration `default:"30s" help:"How long to wait for each reply."`
-}
-
-func (f *brokerFlags) dial(ctx context.Context) (*client.Client, error) {
-	settings := config.MQTT{Brokers: f.Broker, CA: f.CA, Cert: f.Cert, Key: f.Key, Username: f.Username, PasswordFile: f.PasswordFile, AllowPlaintext: f.AllowPlaintext}
-	options := client.Options{Brokers: f.Broker, Name: f.Client, Username: f.Username, AllowPlaintext: f.AllowPlaintext, Timeout: f.Timeout}
-	options.OnLink = func(err error) {
-		if err != nil {
-			fmt.Fprintf(os.Stderr, "apdugatectl: %s; trying again\n", text.Printable(err.Error()))
-		} else {
-			fmt.Fprintln(os.Stderr, "apdugatectl: the broker is back")
-		}
-	}
-	var err error
-	if options.TLS, err = settings.ReadTLS(); err != nil {
-		return nil, cli.Usage(err)
-	}
-	if options.Password, err = settings.ReadPassword(); err != nil {
-		return nil, cli.Usage(err)
-	}
-	if options.Name == "" {
-		if options.Name = f.Username; f.Cert != "" {
-			options.Name = certs.Name(options.TLS.Certificates[0].Leaf)
-		}
-	}
-	if options.Name == "" {
-		return nil, cli.Usagef("--client is required where neither --cert nor --username names the client")
-	}
-	if err := options.Validate(); err != nil {
-		return nil, cli.Usage(err)
-	}
-	return client.Dial(ctx, options)
-}
 
 type targetFlags struct {
 	Device    string `required:"" env:"APDUGATE_DEVICE" placeholder:"NAME" help:"The gateway."`
@@ -122,42 +75,4 @@ func withHint(err error) error {
 		return cli.Hint(err, `for a development PKI, start "apdugatectl pki ocsp"`)
 	}
 	return err
-}
-
-type signerFlags struct {
-	SignerCert string `env:"APDUGATE_SIGNER_CERT" placeholder:"FILE" help:"The signer's certificate, followed by any intermediates."`
-	SignerKey  string `env:"APDUGATE_SIGNER_KEY" placeholder:"FILE" help:"The signer's key."`
-	JWT        bool   `name:"jwt" help:"Use gematik's JWT profile and not CMS."`
-	Staple     string `placeholder:"FILE" help:"An OCSP response about the signer, to put into JWTs."`
-}
-
-func (f *signerFlags) load() (*sign.Signer, error) {
-	switch {
-	case f.SignerCert == "" || f.SignerKey == "":
-		return nil, cli.Usage(cli.Hint(errors.New("--signer-cert and --signer-key are required"), `"apdugatectl pki init" makes them for development`))
-	case f.Staple != "" && !f.JWT:
-		return nil, cli.Usagef("--staple goes with --jwt")
-	}
-	signer, err := sign.Load(f.SignerCert, f.SignerKey)
-	if err != nil || f.Staple == "" {
-		return signer, cli.Usage(err)
-	}
-	staple, err := readStaple(f.Staple)
-	return signer.WithStaple(staple), err
-}
-
-// readStaple reads an OCSP response from a file of DER, PEM or base64.
-func readStaple(path string) ([]byte, error) {
-	data, err := text.ReadFile(path)
-	if err != nil {
-		return nil, cli.Usage(err)
-	}
-	blocks, err := certs.Blocks(data)
-	if err != nil {
-		return nil, cli.Usagef("%s: %w", path, err)
-	}
-	if !isOCSPResponse(blocks[0].Bytes) {
-		return nil, cli.Usagef("%s is not an OCSP response", path)
-	}
-	return blocks[0].Bytes, nil
 }

@@ -18,33 +18,40 @@ import (
 
 // settings is the configuration file. Each key stands for the variable APDUGATE_KEY.
 type settings struct {
-	Broker         brokerList `toml:"broker"`
-	Client         string     `toml:"client"`
-	CA             filePath   `toml:"ca"`
-	Cert           filePath   `toml:"cert"`
-	Key            filePath   `toml:"key"`
-	Username       string     `toml:"username"`
-	PasswordFile   filePath   `toml:"password_file"`
-	AllowPlaintext bool       `toml:"allow_plaintext"`
-	Device         string     `toml:"device"`
-	Mandant        string     `toml:"mandant"`
-	Workplace      string     `toml:"workplace"`
-	SignerCert     filePath   `toml:"signer_cert"`
-	SignerKey      filePath   `toml:"signer_key"`
-	PKI            filePath   `toml:"pki"`
-	DoorKeyFile    filePath   `toml:"door_key_file"`
-	DoorAdminFile  filePath   `toml:"door_admin_file"`
-	Carshare       filePath   `toml:"carshare"`
+	Broker         list     `toml:"broker"`
+	Client         string   `toml:"client"`
+	CA             filePath `toml:"ca"`
+	Cert           filePath `toml:"cert"`
+	Key            filePath `toml:"key"`
+	Username       string   `toml:"username"`
+	PasswordFile   filePath `toml:"password_file"`
+	AllowPlaintext bool     `toml:"allow_plaintext"`
+	Device         string   `toml:"device"`
+	Mandant        string   `toml:"mandant"`
+	Workplace      string   `toml:"workplace"`
+	SignerCert     filePath `toml:"signer_cert"`
+	SignerKey      filePath `toml:"signer_key"`
+	PKI            filePath `toml:"pki"`
+	DoorKeyFile    filePath `toml:"door_key_file"`
+	DoorAdminFile  filePath `toml:"door_admin_file"`
+	Carshare       filePath `toml:"carshare"`
+
+	Proxy                 string   `toml:"proxy"`
+	ProxyPasswordFile     filePath `toml:"proxy_password_file"`
+	ALPN                  list     `toml:"alpn"`
+	KeyPasswordFile       filePath `toml:"key_password_file"`
+	SignerKeyPasswordFile filePath `toml:"signer_key_password_file"`
+	Inventory             filePath `toml:"inventory"`
 }
 
 // filePath starts at the configuration's folder.
 type filePath string
 
-// brokerList is one URL or a list of them.
-type brokerList []string
+// list is one value or several.
+type list []string
 
-func (b *brokerList) UnmarshalText(one []byte) error {
-	*b = brokerList{string(one)}
+func (l *list) UnmarshalText(one []byte) error {
+	*l = list{string(one)}
 	return nil
 }
 
@@ -98,7 +105,7 @@ func readSettings(path string) (map[string]string, error) {
 
 func asFlag(setting reflect.Value, folder string) string {
 	switch value := setting.Interface().(type) {
-	case brokerList:
+	case list:
 		return strings.Join(value, ",")
 	case filePath:
 		if rest, atHome := strings.CutPrefix(string(value), "~/"); atHome {

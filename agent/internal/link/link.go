@@ -7,7 +7,6 @@ package link
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -39,20 +38,6 @@ type Message struct {
 	Retained bool
 	// Delivered, if set, is called once the broker has the message. An [Outbox] never drops such a one, so their number has to be bounded.
 	Delivered func()
-}
-
-// Options says how to connect.
-type Options struct {
-	Brokers            []*url.URL
-	TLS                *tls.Config
-	ClientID           string
-	Username, Password string
-	Will               *Message
-	// Filter is subscribed to before a connection counts as made.
-	Filter string
-	// Receive gets messages in order, and must not block. A payload of over
-	// about 2 MiB arrives cut short.
-	Receive func(Message)
 }
 
 // Conn is one connection to a broker.

@@ -1,0 +1,61 @@
+package config
+
+import (
+	"cmp"
+	"crypto/x509"
+	"errors"
+	"net/url"
+	"time"
+
+	"apdugate/scenario/certs"
+	"apdugate/scenario/trust"
+)
+
+// Trust says whose scenarios to run.
+type Trust struct {
+	Anchors        []string `toml:"anchors"`
+	Intermediates  []string `toml:"intermediates"`
+	Policies       []OID    `toml:"policies"`
+	Roles          []OID    `toml:"roles"`
+	OCSP           OCSPMode `toml:"ocsp"`
+	OCSPURL        string   `toml:"ocsp_url"`
+	OCSPResponders []string `toml:"ocsp_responders"`
+	OCSPMaxAge     Duration `toml:"ocsp_max_age"`
+}
+
+func (t Trust) check() error {
+	if len(t.Anchors) == 0 {
+		return errors.New("trust.anchors is required: no CA is built in")
+	}
+	if address, err := url.Parse(t.OCSPURL); t.OCSPURL != "" && (err != nil || address.Host == "" || address.Scheme != "http" && address.Scheme != "https") {
+		return errors.New("trust.ocsp_url must be an http:// or https:// URL")
+	}
+	return t.OCSPMaxAge.within("trust.ocsp_max_age", time.Second, 30*24*time.Hour)
+}
+
+func (t Trust) files() [][]string {
+	return [][]string{t.Anchors, t.Intermediates, t.OCSPResponders}
+}
+
+// Read opens the certificate files.
+func (t Trust) Read() (trust.Config, error) {
+	config := trust.Config{OCSPURL: t.OCSPURL, OCSPMaxAge: t.OCSPMaxAge.Duration, Policies: plain(t.Policies), Roles: plain(t.Roles)}
+	if t.OCSP == OCSPOff {
+		config.OCSP = trust.OCSPOff
+	}
+	read := func(key string, paths []string, into *[]*x509.Certificate) (err error) {
+		*into, err = certs.ReadFiles(paths...)
+		return under(key, err)
+	}
+	err := cmp.Or(read("trust.anchors", t.Anchors, &config.Anchors), read("trust.intermediates", t.Intermediates, &config.Intermediates),
+		read("trust.ocsp_responders", t.OCSPResponders, &config.OCSPResponders))
+	return config, err
+}
+
+func plain(oids []OID) []x509.OID {
+	var list []x509.OID
+	for _, oid := range oids {
+		list = append(list, oid.OID)
+	}
+	return list
+}

@@ -1,0 +1,40 @@
+package config
+
+import (
+	"crypto/x509"
+	"fmt"
+	"strings"
+	"time"
+)
+
+// Duration is written with its unit, as in "10s". It is a struct so that a bare
+// number is not taken for nanoseconds.
+type Duration struct{ time.Duration }
+
+// UnmarshalText implements [encoding.TextUnmarshaler].
+func (d *Duration) UnmarshalText(written []byte) (err error) {
+	if d.Duration, err = time.ParseDuration(strings.ToLower(strings.ReplaceAll(string(written), " ", ""))); err != nil {
+		return notADuration(written)
+	}
+	return nil
+}
+
+// MarshalText implements [encoding.TextMarshaler].
+func (d Duration) MarshalText() ([]byte, error) { return []byte(d.String()), nil }
+
+type notADuration string
+
+func (e notADuration) Error() string {
+	return fmt.Sprintf(`%q is not a duration such as "10s" or "1h"`, string(e))
+}
+
+// OID is written with dots.
+type OID struct{ x509.OID }
+
+// UnmarshalText implements [encoding.TextUnmarshaler].
+func (o *OID) UnmarshalText(written []byte) (err error) {
+	if o.OID, err = x509.ParseOID(strings.TrimSpace(string(written))); err != nil {
+		return fmt.Errorf(`%q is not an OID such as "1.2.276.0.76.4.293"`, written)
+	}
+	return nil
+}

@@ -122,9 +122,7 @@ func ReadFiles(paths ...string) ([]*x509.Certificate, error) {
 // of PEM, or one block with an empty Type for binary data and bare base64.
 // There is at least one, or an error.
 func Blocks(data []byte) ([]*pem.Block, error) {
-	// Text may start with "0" too, but keys, certificates and signatures all
-	// have a length or a first tag that no text has.
-	if len(data) > 2 && data[0] == 0x30 && (data[1] >= 0x80 || data[2] == 0x02 || data[2] == 0x06) {
+	if isBinary(data) {
 		return []*pem.Block{{Bytes: data}}, nil
 	}
 	decoded := text.Decode(data)

@@ -43,6 +43,9 @@ func Parse(data []byte) (Element, error) {
 	return element, err
 }
 
+// First returns the element at the start of data, without a look at what it holds.
+func First(data []byte) (Element, error) { return read(data, 1, false) }
+
 // read decodes the element at the start of data. It descends where it must to
 // find the end, and everywhere if deep is set.
 func read(data []byte, depth int, deep bool) (Element, error) {

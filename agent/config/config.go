@@ -23,6 +23,10 @@ type Config struct {
 	LEDs          LEDs        `toml:"leds"`
 	Metrics       Metrics     `toml:"metrics"`
 	Access        []Access    `toml:"access"`
+
+	// Proxy is the way out to brokers, OCSP responders and downloads. Empty leaves it to the usual variables.
+	Proxy             string `toml:"proxy"`
+	ProxyPasswordFile string `toml:"proxy_password_file"`
 }
 
 // MQTT says how to reach the broker.

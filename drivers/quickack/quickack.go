@@ -11,9 +11,9 @@ import (
 )
 
 // Wrap returns a connection that acknowledges at once. On other systems than
-// Linux, and for other protocols than TCP, it behaves as conn does.
+// Linux, for other protocols than TCP, and if conn is no [syscall.Conn], it behaves as conn does.
 func Wrap(conn net.Conn) net.Conn {
-	tcp, ok := conn.(*net.TCPConn)
+	tcp, ok := conn.(syscall.Conn)
 	if !ok {
 		return conn
 	}

@@ -14,7 +14,6 @@ import (
 	"syscall"
 	"time"
 
-	mqtt "github.com/eclipse/paho.mqtt.golang"
 	"github.com/eclipse/paho.mqtt.golang/packets"
 
 	"apdugate/drivers/quickack"
@@ -57,30 +56,43 @@ func OnLoopback(host string) bool {
 	return strings.EqualFold(host, "localhost") || net.ParseIP(host).IsLoopback()
 }
 
-func dialSocket(ctx context.Context, broker *url.URL, config *tls.Config) (net.Conn, error) {
-	if config = config.Clone(); config == nil {
-		config = &tls.Config{MinVersion: tls.VersionTLS12}
-	}
-	if config.ServerName == "" {
-		config.ServerName = broker.Hostname()
-	}
-	if strings.HasPrefix(broker.Scheme, "ws") {
-		socket, err := mqtt.NewWebsocket(broker.String(), config, networkTimeout, nil, nil)
-		return socket, explainHandshake(err)
-	}
-	socket, err := new(net.Dialer).DialContext(ctx, "tcp", broker.Host)
+// dialSocket returns the stream that MQTT runs over.
+//
+// On every scheme, wrap gets the raw *net.TCPConn, to the broker or to a proxy that has opened its tunnel, before
+// anything else is layered on it. Its result has to implement [syscall.Conn] for acknowledgements to be quick.
+func dialSocket(ctx context.Context, broker *url.URL, options Options, wrap func(net.Conn) net.Conn) (net.Conn, error) {
+	raw, err := new(net.Dialer).DialContext(ctx, "tcp", broker.Host)
 	if err != nil {
 		return nil, err
 	}
-	if socket = quickack.Wrap(socket); !encrypted(broker) {
-		return socket, nil
-	}
-	secured := tls.Client(socket, config)
-	if err := secured.HandshakeContext(ctx); err != nil {
+	socket := quickack.Wrap(wrap(raw))
+	stream, err := shakeHands(ctx, socket, broker, options.TLS)
+	if err != nil {
 		socket.Close()
 		return nil, explainHandshake(err)
 	}
-	return secured, nil
+	return stream, nil
+}
+
+// shakeHands layers TLS and WebSocket on a socket, as far as the broker's scheme has them.
+func shakeHands(ctx context.Context, socket net.Conn, broker *url.URL, config *tls.Config) (net.Conn, error) {
+	if encrypted(broker) {
+		if config = config.Clone(); config == nil {
+			config = &tls.Config{MinVersion: tls.VersionTLS12}
+		}
+		if config.ServerName == "" {
+			config.ServerName = broker.Hostname()
+		}
+		secured := tls.Client(socket, config)
+		if err := secured.HandshakeContext(ctx); err != nil {
+			return nil, err
+		}
+		socket = secured
+	}
+	if strings.HasPrefix(broker.Scheme, "ws") {
+		return openWebSocket(ctx, socket, broker)
+	}
+	return socket, nil
 }
 
 func explainHandshake(err error) error {

@@ -54,7 +54,7 @@ type Conn struct {
 func Dial(ctx context.Context, broker *url.URL, options Options) (*Conn, error) {
 	ctx, cancel := context.WithTimeoutCause(ctx, networkTimeout, fmt.Errorf("no answer within %v", networkTimeout))
 	defer cancel()
-	socket, err := dialSocket(ctx, broker, options.TLS)
+	socket, err := dialSocket(ctx, broker, options, func(raw net.Conn) net.Conn { return raw })
 	if err != nil {
 		return nil, err
 	}

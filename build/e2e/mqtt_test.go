@@ -37,8 +37,10 @@ func TestACL(t *testing.T) {
 		t.Errorf("the practice got %+v before its own reply", first)
 	}
 	in.pull()
+	spies["pharmacy"].await("CARD/REMOVED", "CardHandle")
+	in.run("mosquitto_pub -m last -t apdugate/gw-02/status" + asUser("gw-02"))
 	for name, spy := range spies {
-		spy.await("CARD/REMOVED", "CardHandle") // so it has been sent all that it is going to get
+		spy.await("gw-02/status last") // so it has been sent all that it is going to get
 		if log := spy.log(); strings.Contains(log, "/reply/") || strings.Contains(log, "/request/") || strings.Contains(log, "forged") {
 			t.Errorf("%s overheard:\n%s", name, log)
 		}

@@ -202,6 +202,7 @@ type installation struct {
 func install(t *testing.T, card sim.Card, edits ...string) *installation {
 	in := &installation{site: newSite(t), pcscd: startPCSCD(t), card: sim.Record(card)}
 	in.pull = insert(t, 0, in.card)
+	in.ListGateways("gw-01", "gw-02")
 	in.broker = in.startBroker()
 	in.startResponder()
 	in.gateway = in.startGateway(edits...)

@@ -14,6 +14,7 @@ type fleetCommand struct {
 	Watch   fleetWatch   `cmd:"" help:"Follow the gateways' events."`
 	Rollout fleetRollout `cmd:"" help:"Update gateways: a canary, then waves."`
 	Cancel  fleetCancel  `cmd:"" help:"Take back the release that gateways were told to fetch."`
+	ACL     fleetACL     `cmd:"" name:"acl" help:"Write the broker's access rules from the inventory."`
 }
 
 // viewFleet returns once the view holds all that the broker has stored. It stays current until ctx ends.

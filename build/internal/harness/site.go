@@ -4,6 +4,7 @@ package harness
 
 import (
 	"crypto/tls"
+	_ "embed"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -45,10 +46,35 @@ func (s Site) Launch(command string) *Process {
 	return Launch(s.T, s.Dir, words[0], words[1:]...)
 }
 
-// StartBroker runs Mosquitto on the shipped configuration and ACL. It takes pairs of old and new text.
+// InventoryName is the file that says who is who at a site.
+const InventoryName = "inventory.toml"
+
+// OpenACL is for a site without an inventory. It gives every certificate the rights of a gateway and a client.
+//
+//go:embed testdata/open.acl
+var OpenACL string
+
+// ListGateways writes an inventory in which "practice" and "pharmacy" reach these, and "operator" looks after them.
+func (s Site) ListGateways(names ...string) {
+	inventory := `version = 1
+operator = [{name = "operator"}]
+client = [{name = "practice", groups = ["site"]}, {name = "pharmacy", groups = ["site"]}]
+`
+	for _, name := range names {
+		inventory += fmt.Sprintf("[[gateway]]\nname = %q\ngroups = ['site']\n", name)
+	}
+	WriteFile(s.Path(InventoryName), inventory)
+}
+
+// StartBroker runs Mosquitto on the shipped configuration, with the ACL of the site's inventory, or else [OpenACL].
+// It takes pairs of old and new text.
 func (s Site) StartBroker(edits ...string) *Process {
 	s.T.Helper()
-	WriteFile(s.Path("pki/acl"), string(Must(os.ReadFile("../mosquitto/acl"))))
+	if _, err := os.Stat(s.Path(InventoryName)); err == nil {
+		s.Run("apdugatectl fleet acl --mosquitto pki --inventory " + InventoryName)
+	} else {
+		WriteFile(s.Path("pki/acl"), OpenACL)
+	}
 	shipped := string(Must(os.ReadFile("../mosquitto/apdugate.conf")))
 	edits = append(edits, "/etc/mosquitto/apdugate", s.Path("pki"))
 	WriteFile(s.Path("mosquitto.conf"), strings.NewReplacer(edits...).Replace("user root\nlog_type all\n"+shipped))

@@ -1,0 +1,97 @@
+package main
+
+import (
+	"os"
+	"path/filepath"
+
+	"apdugate/cmd/apdugatectl/internal/acl"
+	"apdugate/cmd/apdugatectl/internal/inventory"
+	"apdugate/cmd/apdugatectl/internal/replace"
+	"apdugate/cmd/internal/cli"
+)
+
+// aclName is the file's name in the shipped Mosquitto configuration.
+const aclName = "acl"
+
+type inventoryFlag struct {
+	Inventory string `env:"APDUGATE_INVENTORY" placeholder:"FILE" help:"The list of gateways, clients and operators."`
+}
+
+// load returns nil if none is named.
+func (f inventoryFlag) load() (*inventory.Inventory, error) {
+	if f.Inventory == "" {
+		return nil, nil
+	}
+	inv, err := inventory.Load(f.Inventory)
+	return inv, cli.Usage(err)
+}
+
+// brokerFileFlags says where brokers read their rules.
+type brokerFileFlags struct {
+	Mosquitto string `placeholder:"DIR" help:"Write Mosquitto's files into this folder, as in /etc/mosquitto/apdugate."`
+	NATS      string `name:"nats" placeholder:"FILE" help:"Write the users and permissions of NATS to this file."`
+}
+
+func (f brokerFileFlags) writeRules(inv *inventory.Inventory) error {
+	if f.Mosquitto != "" {
+		if err := writeBrokerFile(filepath.Join(f.Mosquitto, aclName), acl.Mosquitto(inv)); err != nil {
+			return err
+		}
+	}
+	if f.NATS != "" {
+		return writeBrokerFile(f.NATS, acl.NATS(inv))
+	}
+	return nil
+}
+
+func writeBrokerFile(path string, content []byte) error {
+	if err := replace.File(path, content); err != nil {
+		return err
+	}
+	cli.Printf("wrote %s\n", path)
+	return nil
+}
+
+type fleetACL struct {
+	List  inventoryFlag   `embed:""`
+	Files brokerFileFlags `embed:""`
+}
+
+func (*fleetACL) Help() string {
+	return `Without --mosquitto and --nats, it prints Mosquitto's ACL. The inventory looks like this:
+
+    version = 1
+    [[gateway]]
+    name = "gw-01"
+    groups = ["north"]
+    [[client]]
+    name = "practice"
+    groups = ["north"]    # or gateways = ["gw-01"]
+    [[operator]]
+    name = "operator"
+
+Example:
+
+    sudo apdugatectl fleet acl --inventory inventory.toml \
+      --mosquitto /etc/mosquitto/apdugate
+    sudo systemctl reload mosquitto`
+}
+
+func (c *fleetACL) Run() error {
+	inv, err := c.List.load()
+	if err != nil {
+		return err
+	}
+	if inv == nil {
+		return cli.Hint(cli.Usagef("--inventory is required"), `"apdugatectl fleet acl --help" shows one`)
+	}
+	if c.Files == (brokerFileFlags{}) {
+		_, err := os.Stdout.Write(acl.Mosquitto(inv))
+		return err
+	}
+	if err := c.Files.writeRules(inv); err != nil {
+		return err
+	}
+	cli.Printf("the rules hold once the broker has reloaded them\n")
+	return nil
+}

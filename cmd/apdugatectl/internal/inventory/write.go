@@ -1,0 +1,54 @@
+package inventory
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"apdugate/agent/api"
+	"apdugate/scenario/text"
+)
+
+const draftsEnd = `
+# Add a block for each client, as the gateways' [[access]] blocks name them.
+# [[client]]
+# name = "practice"
+# gateways = ["gw-01"]
+`
+
+// Draft returns an inventory of gateways and one operator, for a person to complete.
+func Draft(devices []api.Device, operator string) ([]byte, error) {
+	draft := fmt.Appendf(nil, "version = %d\n\n[[operator]]\nname = %q\n", version, operator)
+	draft = append(draft, "\n# These names have published a status. Take out any that is not a gateway of yours.\n"...)
+	for _, device := range devices {
+		if string(device) != operator {
+			draft = fmt.Appendf(draft, "\n[[gateway]]\nname = %q\ngroups = []\n", device)
+		}
+	}
+	draft = append(draft, draftsEnd...)
+	_, err := Parse("the draft", draft)
+	return draft, err
+}
+
+// Revoke returns a file's content, as UTF-8, with a block at its end for each name that is not
+// yet revoked. All else stays as its author wrote it.
+func Revoke(path string, data []byte, names []string, now time.Time) ([]byte, *Inventory, error) {
+	before, err := Parse(path, data)
+	if err != nil {
+		return nil, nil, err
+	}
+	names = slices.DeleteFunc(slices.Clone(names), func(name string) bool { return before.revoked[name] })
+	if len(names) == 0 {
+		return data, before, nil
+	}
+	data = []byte(strings.TrimRight(text.Decode(data), "\n") + "\n")
+	for _, name := range names {
+		data = fmt.Appendf(data, "\n[[revoked]] # on %s\nname = %q\n", now.Format(time.DateOnly), name)
+	}
+	after, err := Parse(path, data)
+	if err != nil {
+		return nil, nil, fmt.Errorf("a [[revoked]] block cannot be added: %w", err)
+	}
+	return data, after, nil
+}

@@ -2,6 +2,9 @@ module apdugate
 
 go 1.26.0
 
+// Old CAs have negative serial numbers, and brokers send such certificates along (RFC 5280 §4.1.2.2).
+godebug x509negativeserial=1
+
 require (
 	github.com/ProtonMail/go-crypto v1.5.2
 	github.com/VictoriaMetrics/metrics v1.45.0
@@ -28,6 +31,7 @@ require (
 	periph.io/x/conn/v3 v3.7.3
 	periph.io/x/host/v3 v3.8.5
 	pgregory.net/rapid v1.3.0
+	software.sslmate.com/src/go-pkcs12 v0.7.4
 )
 
 require (

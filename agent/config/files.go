@@ -5,19 +5,23 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
-	"fmt"
 	"io/fs"
+	"slices"
 	"strings"
 
 	"apdugate/scenario/certs"
 	"apdugate/scenario/text"
+	"apdugate/scenario/trust"
 )
 
 // ReadTLS opens the CA, certificate and key files. Without a CA, the system's roots vouch for the broker.
-func (m MQTT) ReadTLS() (*tls.Config, error) {
+func (m MQTT) ReadTLS() (*tls.Config, error) { return m.ReadTLSWith(certs.Default()) }
+
+// ReadTLSWith is [MQTT.ReadTLS] through a reader of the caller's. Without a key file, Cert holds the key too.
+func (m MQTT) ReadTLSWith(reader certs.Reader) (*tls.Config, error) {
 	config := &tls.Config{MinVersion: tls.VersionTLS12, NextProtos: m.ALPN}
 	if m.CA != "" {
-		cas, err := certs.ReadFiles(m.CA)
+		cas, err := reader.For(certs.ServerCA).ReadFiles(m.CA)
 		if err != nil {
 			return nil, under("the broker's CA", err)
 		}
@@ -29,23 +33,35 @@ func (m MQTT) ReadTLS() (*tls.Config, error) {
 	if m.Cert == "" {
 		return config, nil
 	}
-	chain, err := certs.ReadFiles(m.Cert)
-	if err != nil {
+	own, err := reader.ReadIdentity(m.Cert, m.Key)
+	if _, aboutKey := errors.AsType[certs.KeyError](err); aboutKey {
+		return nil, under("the TLS key", err)
+	} else if err != nil {
 		return nil, under("the TLS certificate", err)
 	}
-	key, err := certs.ReadKeyFile(m.Key)
-	if err != nil {
-		return nil, under("the TLS key", err)
+	if err := certs.CheckForTLS(own.Chain[0]); err != nil && reader.Warn != nil { // the broker may not ask for one
+		reader.Warn(under(m.Cert, err))
 	}
-	if !certs.Matches(chain[0], key) {
-		return nil, fmt.Errorf("the key %s does not belong to the certificate %s", m.Key, m.Cert)
-	}
-	identity := tls.Certificate{PrivateKey: key, Leaf: chain[0]}
-	for _, cert := range chain {
+	identity := tls.Certificate{PrivateKey: own.Key, Leaf: own.Chain[0]}
+	for _, cert := range own.Chain {
 		identity.Certificate = append(identity.Certificate, cert.Raw)
 	}
 	config.Certificates = []tls.Certificate{identity}
 	return config, nil
+}
+
+// ReadAnchors opens the files of signers' CAs, and passes over a certificate that cannot be one.
+func ReadAnchors(reader certs.Reader, paths ...string) ([]*x509.Certificate, error) {
+	reader.Accept = checkAnchor
+	return reader.ReadFiles(paths...)
+}
+
+func checkAnchor(cert *x509.Certificate) error {
+	verifier, err := trust.New(trust.Config{Anchors: []*x509.Certificate{cert}})
+	if err == nil {
+		verifier.Close()
+	}
+	return err
 }
 
 // UnnamedPasswordFile stands in errors for the path of one that does not exist.
@@ -77,19 +93,40 @@ type Certificates struct {
 }
 
 // ReadCertificates opens the certificate files of every key that names any.
-func (c *Config) ReadCertificates() (all []Certificates, err error) {
-	read := func(key string, paths ...string) {
+func (c *Config) ReadCertificates() ([]Certificates, error) {
+	return c.readCertificates(certs.Default())
+}
+
+// CertificateWarnings names each certificate in the files that is passed over, or that cannot do its job.
+func (c *Config) CertificateWarnings() []string {
+	var warnings []string
+	reader := certs.Default()
+	reader.Warn = func(err error) {
+		if !slices.Contains(warnings, err.Error()) {
+			warnings = append(warnings, err.Error())
+		}
+	}
+	_, _ = c.MQTT.ReadTLSWith(reader) // an error is no warning
+	_, _ = c.readCertificates(reader)
+	return warnings
+}
+
+func (c *Config) readCertificates(reader certs.Reader) (all []Certificates, err error) {
+	read := func(key string, reader certs.Reader, paths ...string) {
 		if len(paths) > 0 && paths[0] != "" {
-			list, readErr := certs.ReadFiles(paths...)
-			if err = cmp.Or(err, under(key, readErr)); readErr == nil {
+			list, readErr := reader.ReadFiles(paths...)
+			err = cmp.Or(err, under(key, readErr))
+			if readErr == nil {
 				all = append(all, Certificates{key, list})
 			}
 		}
 	}
-	read("mqtt.cert", c.MQTT.Cert)
-	read("mqtt.ca", c.MQTT.CA)
-	read("trust.anchors", c.Trust.Anchors...)
-	read("trust.intermediates", c.Trust.Intermediates...)
-	read("trust.ocsp_responders", c.Trust.OCSPResponders...)
+	anchors := reader
+	anchors.Accept = checkAnchor
+	read("mqtt.cert", reader.For(certs.OwnChain), c.MQTT.Cert)
+	read("mqtt.ca", reader.For(certs.ServerCA), c.MQTT.CA)
+	read("trust.anchors", anchors, c.Trust.Anchors...)
+	read("trust.intermediates", reader, c.Trust.Intermediates...)
+	read("trust.ocsp_responders", reader, c.Trust.OCSPResponders...)
 	return all, err
 }

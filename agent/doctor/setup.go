@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"os"
 	"slices"
+	"strings"
 	"time"
 
 	"apdugate/agent/config"
@@ -49,6 +50,9 @@ func (e *exam) checkConfiguration() (loaded bool) {
 	if len(faults) == 0 {
 		c.pass(e.Path)
 	}
+	for _, warning := range e.config.CertificateWarnings() {
+		c.warn(warning, "the rest is in use; if this one is needed, have it issued again, and else take it out")
+	}
 	for _, secret := range []string{e.config.MQTT.Key, e.config.MQTT.PasswordFile} {
 		if info, err := os.Stat(secret); err == nil && info.Mode()&0o004 != 0 {
 			c.warn("every user can read "+secret, "sudo chmod o= "+secret)
@@ -64,6 +68,8 @@ func (e *exam) checkConfiguration() (loaded bool) {
 func (e *exam) fixForFile(err error) string {
 	failed, ok := errors.AsType[*fs.PathError](err)
 	switch {
+	case !ok && err != nil && strings.Contains(err.Error(), "convert it with: "):
+		return "run that command, let the group apdugate read the new file, name it in the configuration" + thenRestart
 	case !ok:
 		return ""
 	case failed.Path == config.UnnamedPasswordFile:

@@ -15,7 +15,9 @@ func TestLinksNoBrokerSimulatorOrSigner(t *testing.T) {
 	if err != nil || !strings.Contains(string(packages), "apdugate/drivers/pcsc") {
 		t.Fatalf("go list: %v", err)
 	}
-	for _, unwanted := range []string{"nats-io", "apdugate/drivers/sim", "apdugate/scenario/sign\n", "apdugate/scenario/devpki"} {
+	for _, unwanted := range []string{
+		"nats-io", "apdugate/drivers/sim", "apdugate/scenario/sign\n", "apdugate/scenario/devpki", "certs/encrypted", "pkcs12",
+	} {
 		if strings.Contains(string(packages), unwanted) {
 			t.Errorf("the gateway links %s", unwanted)
 		}

@@ -17,9 +17,9 @@ import (
 	"time"
 
 	"apdugate/agent/config"
+	"apdugate/cmd/apdugatectl/internal/password"
 	"apdugate/cmd/internal/cli"
 	"apdugate/firmware"
-	"apdugate/scenario/certs"
 )
 
 type releaseCommand struct {
@@ -65,6 +65,8 @@ type releaseSign struct {
 	Folder   string   `arg:"" help:"It holds apdugate_VERSION_ARCHITECTURE, as build/release makes them."`
 	Key      []string `required:"" sep:"none" placeholder:"FILE" help:"A release key. Repeat it while gateways move from one to the next."`
 	Sequence uint64   `placeholder:"N" help:"It has to be above every earlier release's. The default is the Unix time."`
+
+	KeyPasswordFile []string `env:"APDUGATE_RELEASE_KEY_PASSWORD_FILE" sep:"none" placeholder:"FILE" help:"A file that holds a key's password. May be repeated. The default is to ask."`
 }
 
 func (*releaseSign) Help() string {
@@ -73,8 +75,9 @@ func (*releaseSign) Help() string {
 
 func (c *releaseSign) Run() error {
 	var keys []ed25519.PrivateKey
+	reader := password.Reader("--key-password-file", c.KeyPasswordFile...)
 	for _, path := range c.Key {
-		signer, err := certs.ReadKeyFile(path)
+		signer, err := reader.ReadKeyFile(path)
 		if err != nil {
 			return cli.Usage(err)
 		}

@@ -30,7 +30,7 @@ func Parse(der []byte) (*x509.Certificate, error) {
 func parse(der []byte) (*x509.Certificate, error) {
 	tbs, keyInfo, ok := locateKey(der)
 	if !ok {
-		return nil, errors.New("not an X.509 certificate")
+		return nil, errNotCertificate
 	}
 	key, err := parseForeignKey(keyInfo)
 	if err != nil {
@@ -68,8 +68,9 @@ func locateKey(der cryptobyte.String) (tbs, keyInfo cryptobyte.String, ok bool) 
 	return tbs, keyInfo, ok
 }
 
-// Decode returns the certificates in data, which is PEM, DER or base64.
-// There is at least one, or an error.
+// Decode returns the certificates in data, which is PEM, DER or base64, bare or in PKCS #7.
+// There is at least one, or an error. It suits data from the network: unlike a [Reader], it takes
+// only what [Parse] takes, and passes over nothing.
 func Decode(data []byte) ([]*x509.Certificate, error) {
 	blocks, err := Blocks(data)
 	if err != nil {
@@ -77,22 +78,16 @@ func Decode(data []byte) ([]*x509.Certificate, error) {
 	}
 	var list []*x509.Certificate
 	for _, block := range blocks {
-		if block.Type != "" && !strings.HasSuffix(block.Type, "CERTIFICATE") {
-			continue
+		p := part{label: block.Type, data: block.Bytes}
+		if p.isPKCS12() {
+			return nil, p.locked("").refusal(wantCertificates, errNotReadHere)
 		}
-		// DER files may be concatenated; OpenSSL's "trusted" PEM has settings appended.
-		for rest := cryptobyte.String(block.Bytes); !rest.Empty(); {
-			var der cryptobyte.String
-			if !rest.ReadASN1Element(&der, asn1.SEQUENCE) {
-				return nil, fmt.Errorf("certificate %d is cut short or is not DER", len(list)+1)
-			}
-			cert, err := Parse(der)
+		for _, entry := range p.certificates() {
+			cert, err := entry.parse(Parse)
 			if err != nil {
 				return nil, fmt.Errorf("certificate %d: %w", len(list)+1, err)
 			}
-			if list = append(list, cert); block.Type != "" {
-				break
-			}
+			list = append(list, cert)
 		}
 	}
 	if len(list) == 0 {
@@ -101,22 +96,8 @@ func Decode(data []byte) ([]*x509.Certificate, error) {
 	return list, nil
 }
 
-// ReadFiles returns the certificates in all the files, in order.
-func ReadFiles(paths ...string) ([]*x509.Certificate, error) {
-	var all []*x509.Certificate
-	for _, path := range paths {
-		data, err := text.ReadFile(path)
-		if err != nil {
-			return nil, err
-		}
-		list, err := Decode(data)
-		if err != nil {
-			return nil, fmt.Errorf("%s: %w", path, err)
-		}
-		all = append(all, list...)
-	}
-	return all, nil
-}
+// ReadFiles is [Reader.ReadFiles] of the [Default] reader.
+func ReadFiles(paths ...string) ([]*x509.Certificate, error) { return Default().ReadFiles(paths...) }
 
 // Blocks undoes the text encoding of an ASN.1 SEQUENCE. It returns every block
 // of PEM, or one block with an empty Type for binary data and bare base64.
@@ -146,7 +127,7 @@ func Blocks(data []byte) ([]*pem.Block, error) {
 	}
 	// pem.Decode passes over a damaged block without a word.
 	if len(blocks) < begins {
-		return nil, errors.New("a PEM block is damaged or cut short")
+		return nil, errDamaged
 	}
 	return blocks, nil
 }

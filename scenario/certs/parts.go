@@ -1,9 +1,7 @@
 package certs
 
 import (
-	"bytes"
 	"errors"
-	"fmt"
 	"regexp"
 	"strings"
 	"unicode"
@@ -20,14 +18,6 @@ type part struct {
 	damage  error // why there is no data
 }
 
-// where names the part for a message.
-func (p part) where() string {
-	if p.label == "" {
-		return "the file"
-	}
-	return fmt.Sprintf("the block on line %d", p.line)
-}
-
 var (
 	// Word processors and blogs turn the five hyphens into fewer, longer dashes.
 	pemMarker = regexp.MustCompile(`(?i)[\p{Pd}−]{2,5} ?(BEGIN|END)[ \p{Zs}]([A-Z0-9 #.\p{Zs}]+?) ?[\p{Pd}−]{2,5}`)
@@ -41,8 +31,8 @@ var (
 
 // splitParts undoes the text encoding of a file. There is at least one part, or an error.
 // It takes more than [Blocks], which also reads what comes from the network.
-func splitParts(data []byte) ([]part, error) {
-	if err := foreignForm(data); err != nil {
+func splitParts(path string, data []byte) ([]part, error) {
+	if err := foreignForm(path, data); err != nil {
 		return nil, err
 	}
 	if isBinary(data) {
@@ -130,12 +120,4 @@ func withoutInvisibles(s string) string {
 		}
 		return r
 	}, s)
-}
-
-// foreignForm names the files of other tools that hold keys and certificates in forms of their own.
-func foreignForm(data []byte) error {
-	if bytes.HasPrefix(data, []byte{0xFE, 0xED, 0xFE, 0xED}) || bytes.HasPrefix(data, []byte{0xCE, 0xCE, 0xCE, 0xCE}) {
-		return errors.New("this is a Java key store (JKS)")
-	}
-	return nil
 }

@@ -1,16 +1,16 @@
 package certs
 
 import (
+	"cmp"
 	"crypto"
 	"crypto/ecdsa"
 	"crypto/x509"
-	"crypto/x509/pkix"
-	"encoding/asn1"
 	"errors"
 	"fmt"
 	"math/big"
 	"strings"
 
+	"apdugate/scenario/internal/ber"
 	"apdugate/scenario/text"
 )
 
@@ -19,32 +19,27 @@ import (
 //
 // Signing with a brainpool key does not run in constant time. Keep such keys for tests.
 func DecodeKey(data []byte) (crypto.Signer, error) {
-	blocks, err := Blocks(data)
+	keys, err := Reader{}.decodeKeys("", data)
 	if err != nil {
 		return nil, err
 	}
-	for _, block := range blocks {
-		switch {
-		case strings.HasPrefix(block.Type, "ENCRYPTED") || block.Headers["DEK-Info"] != "":
-			return nil, errors.New("the key is encrypted; decrypt it with: openssl pkey -in FILE -out NEW")
-		case block.Type == "" || strings.HasSuffix(block.Type, "PRIVATE KEY"):
-			return parseKey(block.Bytes)
-		}
-	}
-	return nil, fmt.Errorf("found %q where a private key was expected", blocks[0].Type)
+	return keys[0], nil
 }
 
-// ReadKeyFile reads a file for [DecodeKey].
-func ReadKeyFile(path string) (crypto.Signer, error) {
+// ReadKeyFile is [Reader.ReadKeyFile] of the [Default] reader.
+func ReadKeyFile(path string) (crypto.Signer, error) { return Default().ReadKeyFile(path) }
+
+// ReadKeyFile returns the first key in a file: what [DecodeKey] takes, and what the reader can unlock.
+func (r Reader) ReadKeyFile(path string) (crypto.Signer, error) {
 	data, err := text.ReadFile(path)
 	if err != nil {
 		return nil, err
 	}
-	key, err := DecodeKey(data)
+	keys, err := r.decodeKeys(path, data)
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
+		return nil, inFile(path, err)
 	}
-	return key, nil
+	return keys[0], nil
 }
 
 // Matches reports whether key belongs to cert.
@@ -53,49 +48,119 @@ func Matches(cert *x509.Certificate, key crypto.Signer) bool {
 	return ok && public.Equal(cert.PublicKey)
 }
 
+// decodeKeys returns at least one key, or the first error.
+func (r Reader) decodeKeys(path string, data []byte) ([]crypto.Signer, error) {
+	parts, err := splitParts(path, data)
+	if err != nil {
+		return nil, err
+	}
+	var keys []crypto.Signer
+	var firstErr error
+	for _, p := range parts {
+		encoded, err := r.keysIn(path, p)
+		firstErr = cmp.Or(firstErr, err)
+		for _, der := range encoded {
+			key, err := parseKey(der)
+			if err != nil {
+				firstErr = cmp.Or(firstErr, err)
+				continue
+			}
+			keys = append(keys, key)
+		}
+	}
+	switch {
+	case len(keys) > 0:
+		return keys, nil
+	case firstErr != nil:
+		return nil, firstErr
+	case parts[0].label == "":
+		return nil, ErrNoKey
+	}
+	return nil, fmt.Errorf("%w, but %q", ErrNoKey, parts[0].label)
+}
+
+func (r Reader) keysIn(path string, p part) ([][]byte, error) {
+	switch {
+	case p.label == "OPENSSH PRIVATE KEY":
+		return nil, errors.New("this key is in OpenSSH's own form; use one in PKCS#8, as \"openssl genpkey\" makes it")
+	case p.label != "" && p.label != "PKCS12" && !strings.HasSuffix(p.label, "PRIVATE KEY"):
+		return nil, nil
+	case p.damage != nil:
+		return nil, fmt.Errorf("line %d: %w", p.line, p.damage)
+	case p.isPKCS12() || p.isEncryptedKey():
+		contents, err := r.unlock(p.locked(path), wantKey)
+		return contents.Keys, err
+	}
+	if fields := p.fields(); p.label == "" && len(fields) > 0 && fields[0].Tag != ber.Integer {
+		return nil, nil // every key starts with its version
+	}
+	return [][]byte{p.data}, nil
+}
+
+var errNotKey = errors.New("not an ECDSA, RSA or Ed25519 private key in PKCS #8, SEC 1 or PKCS #1 form")
+
 func parseKey(der []byte) (crypto.Signer, error) {
-	if key, err := x509.ParsePKCS8PrivateKey(der); err == nil {
+	outer, err := ber.First(der)
+	if err != nil {
+		return nil, fmt.Errorf("the key is damaged: %w", err)
+	}
+	if key, err := x509.ParsePKCS8PrivateKey(outer.Raw); err == nil {
 		if signer, ok := key.(crypto.Signer); ok {
 			return signer, nil
 		}
 	}
-	if key, err := x509.ParseECPrivateKey(der); err == nil {
-		return key, nil
+	fields := outer.Children()
+	fields.Next(ber.Integer)
+	second, _ := fields.Any()
+	switch second.Tag {
+	case ber.Integer:
+		return parseRSAKey(outer.Raw)
+	case ber.OctetString:
+		return parseECKey(outer.Raw, ber.Element{})
 	}
-	if key, err := x509.ParsePKCS1PrivateKey(der); err == nil {
-		return key, nil
+	algorithm, parameters := splitAlgorithm(second)
+	inner, ok := fields.Octets()
+	switch {
+	case !ok || algorithm == "":
+		return nil, errNotKey
+	case algorithm == oidECPublicKey.String():
+		return parseECKey(inner, parameters)
+	case algorithm == oidRSA || algorithm == oidRSAPSS.String():
+		return parseRSAKey(inner)
 	}
-	if key := parseBrainpoolKey(der); key != nil {
-		return key, nil
-	}
-	return nil, errors.New("not an ECDSA or RSA private key in PKCS #8, SEC 1 or PKCS #1 form")
+	return nil, unsupportedKey(algorithm)
 }
 
-func parseBrainpoolKey(der []byte) *ecdsa.PrivateKey {
-	var pkcs8 struct {
-		Version   int
-		Algorithm pkix.AlgorithmIdentifier
-		Key       []byte
+func parseRSAKey(der []byte) (crypto.Signer, error) {
+	key, err := x509.ParsePKCS1PrivateKey(der)
+	if err != nil {
+		return nil, errNotKey
 	}
-	var curveOID []byte
-	if _, err := asn1.Unmarshal(der, &pkcs8); err == nil {
-		der, curveOID = pkcs8.Key, pkcs8.Algorithm.Parameters.FullBytes
+	return key, nil
+}
+
+// parseECKey reads SEC 1, whose curve PKCS #8 may have given.
+func parseECKey(der []byte, parameters ber.Element) (crypto.Signer, error) {
+	outer, _ := ber.First(der)
+	fields := outer.Children()
+	fields.Next(ber.Integer)
+	secret, _ := fields.Next(ber.OctetString)
+	if own, ok := fields.Next(ber.Context0); ok && parameters.Raw == nil {
+		parameters, _ = own.Children().Any()
 	}
-	var sec1 struct {
-		Version int
-		Scalar  []byte
-		Curve   asn1.RawValue `asn1:"optional,tag:0"`
+	curve, err := curveOf(parameters)
+	if err != nil {
+		return nil, err
 	}
-	if _, err := asn1.Unmarshal(der, &sec1); err != nil {
-		return nil
+	scalar := new(big.Int).SetBytes(secret.Body)
+	if scalar.Sign() == 0 || scalar.Cmp(curve.Params().N) >= 0 {
+		return nil, errNotKey
 	}
-	if curveOID == nil {
-		curveOID = sec1.Curve.Bytes
+	padded := scalar.FillBytes(make([]byte, (curve.Params().N.BitLen()+7)/8))
+	if key, err := ecdsa.ParseRawPrivateKey(curve, padded); err == nil {
+		return key, nil
 	}
-	curve, scalar := brainpoolCurve(curveOID), new(big.Int).SetBytes(sec1.Scalar)
-	if curve == nil || scalar.Sign() == 0 || scalar.Cmp(curve.Params().N) >= 0 {
-		return nil
-	}
-	x, y := curve.ScalarBaseMult(sec1.Scalar)                                                 //nolint:staticcheck // its successor has no brainpool
-	return &ecdsa.PrivateKey{PublicKey: ecdsa.PublicKey{Curve: curve, X: x, Y: y}, D: scalar} //nolint:staticcheck // as above
+	x, y := curve.ScalarBaseMult(padded)                        //nolint:staticcheck // its successor has no brainpool
+	public := ecdsa.PublicKey{Curve: curve, X: x, Y: y}         //nolint:staticcheck // as above
+	return &ecdsa.PrivateKey{PublicKey: public, D: scalar}, nil //nolint:staticcheck // as above
 }

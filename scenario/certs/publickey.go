@@ -17,6 +17,8 @@ var (
 	oidECPublicKey = asn1.ObjectIdentifier{1, 2, 840, 10045, 2, 1}
 	oidRSAPSS      = asn1.ObjectIdentifier{1, 2, 840, 113549, 1, 1, 10}
 
+	errMalformedKey = errors.New("the public key is malformed")
+
 	ecPublicKeyDER = []byte{0x06, 0x07, 0x2A, 0x86, 0x48, 0xCE, 0x3D, 0x02, 0x01}
 	noAlgorithmDER = []byte{0x06, 0x07, 0x2A, 0x86, 0x48, 0xCE, 0x3D, 0x02, 0x7F}
 )
@@ -51,7 +53,7 @@ func parseForeignKey(der []byte) (*publicKey, error) {
 		Key       asn1.BitString
 	}
 	if _, err := asn1.Unmarshal(der, &info); err != nil {
-		return nil, errors.New("the public key is malformed")
+		return nil, errMalformedKey
 	}
 	if info.Algorithm.Algorithm.Equal(oidRSAPSS) {
 		key, err := x509.ParsePKCS1PublicKey(info.Key.RightAlign())

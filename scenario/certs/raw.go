@@ -2,6 +2,7 @@ package certs
 
 import (
 	"bytes"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"strings"
@@ -17,15 +18,15 @@ func ReadRaw(path string) ([][]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	list, err := decodeRaw(data)
+	list, err := decodeRaw(path, data)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	return list, nil
 }
 
-func decodeRaw(data []byte) ([][]byte, error) {
-	parts, err := splitParts(data)
+func decodeRaw(path string, data []byte) ([][]byte, error) {
+	parts, err := splitParts(path, data)
 	if err != nil {
 		return nil, err
 	}
@@ -34,7 +35,11 @@ func decodeRaw(data []byte) ([][]byte, error) {
 		if !p.mayHoldCertificates() && !p.accompaniesCertificates() {
 			return nil, fmt.Errorf("found %q where a certificate was expected", p.label)
 		}
-		for _, entry := range p.certificates() {
+		entries, err := Default().entries(path, p)
+		if err != nil {
+			return nil, err
+		}
+		for _, entry := range entries {
 			if entry.err != nil {
 				return nil, fmt.Errorf("certificate %d: %w", len(list)+1, entry.err)
 			}
@@ -54,6 +59,13 @@ type rawCertificate struct {
 	err      error
 }
 
+func (c rawCertificate) parse(parse func([]byte) (*x509.Certificate, error)) (*x509.Certificate, error) {
+	if c.err != nil {
+		return nil, c.err
+	}
+	return parse(c.der)
+}
+
 func (p part) mayHoldCertificates() bool {
 	switch p.label {
 	case "", "PKCS7", "CMS", "PKCS #7 SIGNED DATA", "CERTIFICATE CHAIN", "PKCS12":
@@ -66,7 +78,10 @@ func (p part) accompaniesCertificates() bool {
 	return strings.HasSuffix(p.label, "PRIVATE KEY") || strings.HasSuffix(p.label, "PARAMETERS") || p.label == "X509 CRL"
 }
 
-var errCutShort = errors.New("it is cut short or is not DER")
+var (
+	errCutShort       = errors.New("it is cut short or is not DER")
+	errNotCertificate = errors.New("not an X.509 certificate")
+)
 
 // certificates goes by content, since Windows labels PKCS #7 as CERTIFICATE.
 func (p part) certificates() []rawCertificate {
@@ -87,8 +102,10 @@ func (p part) certificates() []rawCertificate {
 		switch first, _ := element.Children().Any(); {
 		case first.Tag == ber.OID:
 			list = append(list, bundledCertificates(element)...)
+		case first.Tag == ber.Integer:
+			list = append(list, rawCertificate{err: errors.New("this looks like a private key, not a certificate")})
 		case first.Tag != ber.Sequence:
-			list = append(list, rawCertificate{err: errors.New("not an X.509 certificate")})
+			list = append(list, rawCertificate{err: errNotCertificate})
 		case p.label != "" && !startsWithCertificate(rest):
 			return append(list, rawCertificate{der: element.Raw, settings: rest})
 		default:
@@ -99,7 +116,7 @@ func (p part) certificates() []rawCertificate {
 }
 
 func startsWithCertificate(data []byte) bool {
-	_, _, ok := locateKey(data)
+	_, ok := dissect(data)
 	return ok
 }
 

@@ -47,17 +47,34 @@ func New(chain []*x509.Certificate, key crypto.Signer) (*Signer, error) {
 	return &Signer{chain: chain, key: key}, nil
 }
 
-// Load reads a signer's certificate, with any intermediates after it, and its key.
+// Load reads a signer's certificate with any intermediates, in any order, and its key.
+// If keyFile is empty, certFile holds the key too.
 func Load(certFile, keyFile string) (*Signer, error) {
-	chain, err := certs.ReadFiles(certFile)
+	return LoadWith(certs.Default(), certFile, keyFile)
+}
+
+// LoadWith is [Load] through a reader of the caller's, such as one of package encrypted.
+// A CA's certificate that gateways take from their own files only is left out of the envelopes.
+func LoadWith(reader certs.Reader, certFile, keyFile string) (*Signer, error) {
+	identity, err := reader.ReadIdentity(certFile, keyFile)
 	if err != nil {
 		return nil, err
 	}
-	key, err := certs.ReadKeyFile(keyFile)
-	if err != nil {
-		return nil, err
+	var chain []*x509.Certificate
+	for i, cert := range identity.Chain {
+		_, err := certs.Parse(cert.Raw)
+		switch {
+		case err == nil:
+			chain = append(chain, cert)
+		case i == 0:
+			return nil, fmt.Errorf("%s: gateways take only well-formed certificates from the network; have %.64q "+
+				"issued again: %w", certFile, certs.Name(cert), err)
+		case reader.Warn != nil:
+			reader.Warn(fmt.Errorf("%s: %.64q is left out of the envelopes, so gateways need it in their own files: %w",
+				certFile, certs.Name(cert), err))
+		}
 	}
-	return New(chain, key)
+	return New(chain, identity.Key)
 }
 
 // WithStaple returns a signer that puts this DER OCSP response into its JWTs.

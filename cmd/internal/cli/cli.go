@@ -9,12 +9,14 @@ import (
 	"os"
 	"os/signal"
 	"strings"
+	"sync"
 	"syscall"
 
 	"github.com/alecthomas/kong"
 	"golang.org/x/term"
 
 	"apdugate/scenario"
+	"apdugate/scenario/certs"
 	"apdugate/scenario/text"
 )
 
@@ -30,6 +32,7 @@ const (
 func Main[G any](name, description string, grammar *G, options ...kong.Option) {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second interrupt kills
+	certs.SetDefault(certs.Reader{Warn: warnOnce(name)})
 	parser := kong.Must(grammar, append(options, kong.Name(name), kong.Description(description),
 		kong.BindTo(ctx, (*context.Context)(nil)), kong.ConfigureHelp(kong.HelpOptions{Compact: true, NoExpandSubcommands: true, WrapUpperBound: 80}))...)
 	command, err := parser.Parse(os.Args[1:])
@@ -55,6 +58,24 @@ func Main[G any](name, description string, grammar *G, options ...kong.Option) {
 		os.Exit(exitUsage)
 	}
 	os.Exit(exitFailure)
+}
+
+// warnOnce returns a printer of warnings that does not repeat itself, since a file may be read many times.
+func warnOnce(name string) func(error) {
+	const maxRemembered = 1000
+	var mu sync.Mutex
+	said := map[string]bool{}
+	return func(warning error) {
+		mu.Lock()
+		defer mu.Unlock()
+		if len(said) == maxRemembered {
+			clear(said)
+		}
+		if !said[warning.Error()] {
+			said[warning.Error()] = true
+			fmt.Fprintf(os.Stderr, "%s: warning: %s\n", name, text.Printable(warning.Error()))
+		}
+	}
 }
 
 type usageError struct{ error }

@@ -4,8 +4,13 @@
 package ber
 
 import (
+	"bytes"
+	"crypto/x509"
 	"errors"
 	"fmt"
+
+	"golang.org/x/crypto/cryptobyte"
+	"golang.org/x/crypto/cryptobyte/asn1"
 )
 
 // MaxDepth is how deep elements may nest.
@@ -13,7 +18,9 @@ const MaxDepth = 32
 
 // Identifier octets.
 const (
+	Boolean     = 0x01
 	Integer     = 0x02
+	BitString   = 0x03
 	OctetString = 0x04
 	OID         = 0x06
 	Sequence    = 0x30
@@ -21,6 +28,7 @@ const (
 	Primitive0  = 0x80
 	Context0    = 0xA0
 	Context1    = 0xA1
+	Context3    = 0xA3
 
 	constructed = 0x20
 )
@@ -147,4 +155,32 @@ func (r *Reader) appendOctets(joined []byte) ([]byte, bool) {
 		joined, ok = pieces.appendOctets(joined)
 	}
 	return joined, ok
+}
+
+// List returns the element's children, up to the first that is malformed.
+func (e Element) List() []Element {
+	var list []Element
+	for children := e.Children(); ; {
+		child, ok := children.Any()
+		if !ok {
+			return list
+		}
+		list = append(list, child)
+	}
+}
+
+// Dotted returns an OBJECT IDENTIFIER as text, and "" for anything else.
+func (e Element) Dotted() string {
+	var oid x509.OID
+	if e.Tag != OID || oid.UnmarshalBinary(e.Body) != nil {
+		return ""
+	}
+	return oid.String()
+}
+
+// Encode returns an element with the shortest form of its length.
+func Encode(tag byte, body ...[]byte) []byte {
+	var builder cryptobyte.Builder
+	builder.AddASN1(asn1.Tag(tag), func(child *cryptobyte.Builder) { child.AddBytes(bytes.Join(body, nil)) })
+	return builder.BytesOrPanic() // it fails only for a tag that read refuses
 }

@@ -1,0 +1,112 @@
+package certs
+
+import (
+	"bytes"
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"apdugate/scenario/internal/ber"
+	"apdugate/scenario/text"
+)
+
+// ErrNoKey is for a file that holds no private key.
+var ErrNoKey = errors.New("it holds no private key")
+
+// KeyError marks the errors of [Reader.ReadIdentity] that are about the key.
+type KeyError struct{ error }
+
+func (e KeyError) Unwrap() error { return e.error }
+
+// Identity is a key with its certificate, which is the first of the chain.
+type Identity struct {
+	Chain []*x509.Certificate
+	Key   crypto.Signer
+}
+
+// ReadIdentity reads a chain in any order, and its key. If keyFile is empty, certFile holds both.
+func (r Reader) ReadIdentity(certFile, keyFile string) (Identity, error) {
+	data, err := text.ReadFile(certFile)
+	if err != nil {
+		return Identity{}, err
+	}
+	list, err := r.For(OwnChain).Decode(certFile, data)
+	if err != nil {
+		return Identity{}, err
+	}
+	if keyFile == "" || keyFile == certFile {
+		keyFile = certFile
+	} else if data, err = text.ReadFile(keyFile); err != nil {
+		return Identity{}, KeyError{err}
+	}
+	keys, err := r.decodeKeys(keyFile, data)
+	if err != nil {
+		return Identity{}, KeyError{inFile(keyFile, err)}
+	}
+	var found []Identity
+	for _, key := range keys {
+		if chain := ChainOf(key, list); chain != nil {
+			found = append(found, Identity{chain, key})
+		}
+	}
+	if len(found) == 0 {
+		return Identity{}, KeyError{fmt.Errorf("%s: the key does not belong to the certificate %.64q in %s",
+			keyFile, Name(list[0]), certFile)}
+	}
+	// Where a file starts with one of them, as chains do, that one is meant. PKCS #12 has no order.
+	first := slices.IndexFunc(found, func(id Identity) bool { return Matches(list[0], id.Key) })
+	if first >= 0 && (keyFile != certFile || !isBinary(data)) {
+		return found[first], nil
+	}
+	if len(found) > 1 {
+		return Identity{}, fmt.Errorf("%s holds the keys of both %.64q and %.64q; name a file with the one certificate",
+			keyFile, Name(found[0].Chain[0]), Name(found[1].Chain[0]))
+	}
+	return found[0], nil
+}
+
+// ChainOf returns the list with the key's certificate first, then each one's issuer, then the rest.
+// Of several for the key it takes the first that has not expired. It returns nil if there is none.
+func ChainOf(key crypto.Signer, list []*x509.Certificate) []*x509.Certificate {
+	isOwn := func(cert *x509.Certificate) bool { return Matches(cert, key) }
+	next := slices.IndexFunc(list, func(cert *x509.Certificate) bool {
+		return isOwn(cert) && time.Now().Before(cert.NotAfter)
+	})
+	if next < 0 {
+		next = slices.IndexFunc(list, isOwn)
+	}
+	if next < 0 {
+		return nil
+	}
+	var chain []*x509.Certificate
+	rest := slices.Clone(list)
+	for next >= 0 {
+		last := rest[next]
+		chain = append(chain, last)
+		rest = slices.DeleteFunc(rest, last.Equal)
+		next = slices.IndexFunc(rest, func(cert *x509.Certificate) bool {
+			return bytes.Equal(cert.RawSubject, last.RawIssuer)
+		})
+	}
+	return append(chain, rest...)
+}
+
+// CheckForTLS says why crypto/tls cannot log in with a certificate.
+func CheckForTLS(cert *x509.Certificate) error {
+	const advice = "a TLS login needs P-256, P-384, P-521, Ed25519 or plain RSA"
+	if key, ok := cert.PublicKey.(*ecdsa.PublicKey); ok {
+		if name := key.Params().Name; !slices.Contains([]string{"P-256", "P-384", "P-521"}, name) {
+			return fmt.Errorf("its key is on %s, and %s", name, advice)
+		}
+	}
+	keyInfo, _ := ber.First(cert.RawSubjectPublicKeyInfo)
+	identifier, _ := keyInfo.Children().Any()
+	if algorithm, _ := splitAlgorithm(identifier); algorithm == oidRSAPSS.String() {
+		return fmt.Errorf("its key is marked for RSA-PSS only, and %s", advice)
+	}
+	return nil
+}

@@ -34,9 +34,12 @@ func (m MQTT) ReadTLSWith(reader certs.Reader) (*tls.Config, error) {
 		return config, nil
 	}
 	own, err := reader.ReadIdentity(m.Cert, m.Key)
-	if _, aboutKey := errors.AsType[certs.KeyError](err); aboutKey {
+	switch {
+	case errors.As(err, new(certs.MismatchError)):
+		return nil, err
+	case errors.As(err, new(certs.KeyError)):
 		return nil, under("the TLS key", err)
-	} else if err != nil {
+	case err != nil:
 		return nil, under("the TLS certificate", err)
 	}
 	if err := certs.CheckForTLS(own.Chain[0]); err != nil && reader.Warn != nil { // the broker may not ask for one

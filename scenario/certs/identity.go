@@ -22,6 +22,16 @@ type KeyError struct{ error }
 
 func (e KeyError) Unwrap() error { return e.error }
 
+// MismatchError is for a key that belongs to none of the certificates. First is the first of those.
+type MismatchError struct {
+	KeyFile, CertFile string
+	First             *x509.Certificate
+}
+
+func (e MismatchError) Error() string {
+	return fmt.Sprintf("the key %s does not belong to the certificate %s", e.KeyFile, e.CertFile)
+}
+
 // Identity is a key with its certificate, which is the first of the chain.
 type Identity struct {
 	Chain []*x509.Certificate
@@ -54,8 +64,7 @@ func (r Reader) ReadIdentity(certFile, keyFile string) (Identity, error) {
 		}
 	}
 	if len(found) == 0 {
-		return Identity{}, KeyError{fmt.Errorf("%s: the key does not belong to the certificate %.64q in %s",
-			keyFile, Name(list[0]), certFile)}
+		return Identity{}, MismatchError{keyFile, certFile, list[0]}
 	}
 	// Where a file starts with one of them, as chains do, that one is meant. PKCS #12 has no order.
 	first := slices.IndexFunc(found, func(id Identity) bool { return Matches(list[0], id.Key) })

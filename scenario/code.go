@@ -47,6 +47,7 @@ const (
 	CodeOCSPUnusable         Code = 1029
 	CodeOCSPSignature        Code = 1031
 	CodeOCSPUnreachable      Code = 1032
+	CodeDistrusted           Code = 1036
 	CodeOCSPCertHash         Code = 1041
 	CodeOCSPUnknown          Code = 1044
 	CodeRevoked              Code = 1047

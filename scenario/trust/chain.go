@@ -49,35 +49,77 @@ func (c chain) leadsOnlyThrough(offered []*x509.Certificate) bool {
 	return true
 }
 
+// buildChain leaves out distrusted keys, so a signer passes if any one path is free of them.
 func (p *policy) buildChain(c Credentials, now time.Time) (chain, error) {
+	if err := p.distrusted.check(chain{c.Signer}); err != nil {
+		return nil, err
+	}
 	offered := slices.Concat(p.Intermediates, c.Intermediates)
+	found, err := findChain(c.Signer, p.distrusted.without(offered), p.distrusted.without(p.Anchors), now)
+	if err == nil {
+		return found, nil
+	}
+	if len(p.Distrust) > 0 {
+		tainted, _ := findChain(c.Signer, offered, p.Anchors, now)
+		if refusal := p.distrusted.check(tainted); refusal != nil {
+			return nil, refusal
+		}
+	}
+	return nil, p.explain(c.Signer, offered, now, err)
+}
+
+func findChain(signer *x509.Certificate, intermediates, anchors []*x509.Certificate, now time.Time) (chain, error) {
+	chains, err := signer.Verify(x509.VerifyOptions{
+		Roots:         poolOf(anchors),
+		Intermediates: poolOf(intermediates),
+		CurrentTime:   now,
+		KeyUsages:     []x509.ExtKeyUsage{x509.ExtKeyUsageAny},
+	})
+	if err != nil {
+		return nil, err
+	}
+	return chains[0], nil
+}
+
+// poolOf leaves out weak keys. It is never nil, which would stand for the system's roots.
+func poolOf(list []*x509.Certificate) *x509.CertPool {
 	pool := x509.NewCertPool()
-	for _, cert := range offered {
+	for _, cert := range list {
 		if signature.CheckKey(cert.PublicKey) == nil {
 			pool.AddCert(cert)
 		}
 	}
-	chains, err := c.Signer.Verify(x509.VerifyOptions{
-		Roots: p.roots, Intermediates: pool, CurrentTime: now, KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageAny},
-	})
-	if err != nil {
-		return nil, p.explain(c.Signer, offered, now, err)
+	return pool
+}
+
+// followNames goes from the signer towards an anchor by names alone, and prefers keys that are not distrusted.
+func (p *policy) followNames(signer *x509.Certificate, offered []*x509.Certificate) (path chain, anchored bool) {
+	known := slices.Concat(p.Anchors, offered)
+	candidates := slices.Concat(p.distrusted.without(known), known, p.distrusted.certificates)
+	path = chain{signer}
+	for last := signer; !slices.ContainsFunc(p.Anchors, last.Equal); last = path[len(path)-1] {
+		i := slices.IndexFunc(candidates, func(c *x509.Certificate) bool {
+			return namesAsIssuer(last, c) && !slices.Contains(path, c)
+		})
+		if i < 0 || len(path) == maxChainLength {
+			return path, false
+		}
+		path = append(path, candidates[i])
 	}
-	return chains[0], nil
+	return path, true
 }
 
 // explain finds the code for a chain that crypto/x509 refused, since its errors
 // do not tell an unknown CA from a bad signature. It only ever returns an error.
 func (p *policy) explain(signer *x509.Certificate, offered []*x509.Certificate, now time.Time, cause error) error {
-	candidates := slices.Concat(p.Anchors, offered)
-	path := chain{signer}
-	for last := signer; !slices.ContainsFunc(p.Anchors, last.Equal); last = path[len(path)-1] {
-		i := slices.IndexFunc(candidates, func(c *x509.Certificate) bool { return namesAsIssuer(last, c) && !slices.Contains(path, c) })
-		if i < 0 || len(path) == maxChainLength {
-			return scenario.Errorf(scenario.CodeUnknownCA, "%.64q does not lead to a trust anchor: the CA %.100q is not trusted here",
-				certs.Name(signer), last.Issuer.String())
-		}
-		path = append(path, candidates[i])
+	path, anchored := p.followNames(signer, offered)
+	if err := p.distrusted.check(path); err != nil {
+		return err
+	}
+	if !anchored {
+		return scenario.Errorf(scenario.CodeUnknownCA,
+			"%.64q does not lead to a trust anchor: the CA %.100q is not trusted here",
+			certs.Name(signer), path[len(path)-1].Issuer.String())
 	}
 	for i, issuer := range path[1:] {
 		err := signature.CheckKey(issuer.PublicKey)

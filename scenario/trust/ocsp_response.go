@@ -72,7 +72,6 @@ const maxResponderCertificates = 4
 // subject is the certificate that an OCSP answer has to be about.
 type subject struct {
 	cert, issuer *x509.Certificate
-	path         chain
 }
 
 // answer is an authentic OCSP statement about a subject. It may be stale.
@@ -81,9 +80,12 @@ type answer struct {
 	thisUpdate, nextUpdate time.Time
 	revokedAt              time.Time
 	onHold                 bool
+	denial                 error // set if it does not know the certificate, or knows another under its serial number
 	responder              *x509.Certificate
 	pinned                 bool // the responder has no authority but the configuration's
 }
+
+func (a *answer) isGood() bool { return a.status == ocsp.Good && a.denial == nil }
 
 // readAnswer authenticates a response and picks out what it says about s.
 func (p *policy) readAnswer(der []byte, s subject) (*answer, error) {
@@ -91,14 +93,18 @@ func (p *policy) readAnswer(der []byte, s subject) (*answer, error) {
 	if err != nil {
 		return nil, unusable("%v", err)
 	}
-	i := slices.IndexFunc(basic.Data.Responses, func(single singleResponse) bool { return single.ID.identifies(s) })
-	if i < 0 {
+	single, found := basic.Data.about(s)
+	if !found {
 		return nil, unusable("it is not about the certificate %.64q", certs.Name(s.cert))
 	}
-	single := basic.Data.Responses[i]
 	a := &answer{status: single.Status.Tag, thisUpdate: single.ThisUpdate, nextUpdate: single.NextUpdate}
-	if a.responder, a.pinned, err = p.authenticate(basic, s.issuer); err != nil {
+	a.responder, a.pinned, err = p.authenticate(basic, s.issuer)
+	if err != nil {
 		return nil, scenario.Errorf(scenario.CodeOCSPSignature, "the OCSP response is refused: %.300s", err)
+	}
+	if p.distrusted.has(a.responder) {
+		return nil, scenario.Errorf(scenario.CodeDistrusted,
+			"the OCSP response is signed by %.64q, whose key is distrusted here", certs.Name(a.responder))
 	}
 	if single.Status.Class != asn1.ClassContextSpecific || a.status > ocsp.Unknown {
 		return nil, unusable("its status is malformed")
@@ -110,7 +116,28 @@ func (p *policy) readAnswer(der []byte, s subject) (*answer, error) {
 		a.revokedAt, a.onHold = info.Time, info.Reason == ocsp.CertificateHold
 		return a, nil
 	}
-	return a, checkExtensions(slices.Concat(single.Extensions, basic.Data.Extensions), s.cert)
+	err = checkExtensions(slices.Concat(single.Extensions, basic.Data.Extensions), s.cert)
+	switch {
+	case errors.Is(err, scenario.CodeOCSPCertHash):
+		a.denial = err
+	case err != nil:
+		return nil, err
+	case a.status == ocsp.Unknown:
+		a.denial = scenario.Errorf(scenario.CodeOCSPUnknown,
+			"the OCSP responder does not know the certificate %.64q", certs.Name(s.cert))
+	}
+	return a, nil
+}
+
+// about finds what a response says about s. If it speaks twice, a revocation counts.
+func (d responseData) about(s subject) (statement singleResponse, found bool) {
+	for _, single := range d.Responses {
+		if single.ID.identifies(s) && (!found || single.Status.Tag == ocsp.Revoked) {
+			statement = single
+			found = true
+		}
+	}
+	return statement, found
 }
 
 // parseResponse takes an OCSPResponse, or the bare BasicOCSPResponse that some CMS signers staple.

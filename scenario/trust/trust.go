@@ -2,7 +2,8 @@
 //
 // A [Verifier] builds a chain to the configured anchors at the present time,
 // applies the signer profile (key usage, policy, role), and only then looks at
-// revocation: first in a stapled OCSP response, then in its cache, then online.
+// revocation: first among those it has seen, then in a recent stapled OCSP response,
+// then in its cache, then online.
 // Whatever cannot be established is a refusal. Errors are [*scenario.Error] values.
 //
 // Chains and OCSP answers are cached, but their validity periods are compared
@@ -13,6 +14,8 @@ import (
 	"cmp"
 	"context"
 	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/asn1"
 	"errors"
 	"fmt"
 	"net/http"
@@ -36,7 +39,7 @@ const (
 	OCSPRequire OCSPMode = iota
 	// OCSPStapled wants a good stapled answer and never goes online.
 	OCSPStapled
-	// OCSPOff does not check revocation.
+	// OCSPOff does not check revocation, not even among those that were seen.
 	OCSPOff
 )
 
@@ -45,7 +48,9 @@ type Config struct {
 	// Anchors are the CAs that chains end at. The system's roots are never used.
 	Anchors       []*x509.Certificate
 	Intermediates []*x509.Certificate
-	// Policies and Roles each ask for one of their OIDs. Empty admits any.
+	// Distrust holds keys that vouch for nothing: not as signer, CA, anchor or OCSP responder.
+	Distrust []Key
+	// Policies and Roles each ask the signer, and none of its CAs, for one of their OIDs. Empty admits any.
 	Policies []x509.OID
 	Roles    []x509.OID
 
@@ -54,8 +59,17 @@ type Config struct {
 	OCSPURL string
 	// OCSPResponders may answer for any CA, as the TI's do.
 	OCSPResponders []*x509.Certificate
-	// OCSPMaxAge is the life of an answer that has no nextUpdate.
+	// OCSPMaxAge is the life of an answer that has no nextUpdate. Any other answer of
+	// that age serves only while the responder gives none.
 	OCSPMaxAge time.Duration
+
+	// StateDir, if set, is the folder where revocations are kept for the next verifier. It is written to
+	// only when one is seen, and never with ReadOnly. [Verifier.Reconfigure] changes neither, nor Notify.
+	StateDir string
+	ReadOnly bool
+	// Notify, if set, is told what an operator should know, which includes each new one of
+	// [Verifier.Warnings]. It must not call the verifier.
+	Notify func(message string)
 
 	// Now and Transport replace the clock and the HTTP transport if set.
 	Now       func() time.Time
@@ -82,8 +96,8 @@ type Verifier struct {
 // policy is one configuration, with the chains that were built under it.
 type policy struct {
 	Config
-	roots  *x509.CertPool
-	chains chainCache
+	distrusted distrustList
+	chains     chainCache
 }
 
 // New returns a verifier. Close it to stop its background OCSP refreshes.
@@ -99,13 +113,31 @@ func New(config Config) (*Verifier, error) {
 }
 
 // Reconfigure puts a new configuration in force, or fails and keeps the old.
-// Revocations that were seen stay known.
+// Revocations that were seen stay known, and their file is tried again if it has failed.
 func (v *Verifier) Reconfigure(config Config) error {
 	p, err := newPolicy(config)
-	if err == nil {
-		v.policy.Store(p)
+	if err != nil {
+		return err
 	}
-	return err
+	v.policy.Store(p)
+	v.revocations.revoked.repair()
+	for _, warning := range v.Warnings() {
+		v.revocations.notify(warning)
+	}
+	return nil
+}
+
+// Warnings names what keeps the verifier from working as it should.
+func (v *Verifier) Warnings() []string {
+	var warnings []string
+	p := v.policy.Load()
+	if len(p.distrusted.without(p.Anchors)) == 0 {
+		warnings = append(warnings, "every trust anchor is distrusted, so no scenario can run; add another to trust.anchors")
+	}
+	if warning := v.revocations.revoked.warning(); warning != "" {
+		warnings = append(warnings, warning)
+	}
+	return warnings
 }
 
 // Close ends all background work and waits for it.
@@ -115,7 +147,7 @@ func newPolicy(config Config) (*policy, error) {
 	if len(config.Anchors) == 0 {
 		return nil, errors.New("no trust anchor is given")
 	}
-	p := &policy{Config: config, roots: x509.NewCertPool()}
+	p := &policy{Config: config, distrusted: newDistrustList(config.Distrust)}
 	for _, anchor := range config.Anchors {
 		if !anchor.IsCA && anchor.Version >= 3 {
 			return nil, fmt.Errorf("the trust anchor %q is not a CA certificate; give the CA that issued it", certs.Name(anchor))
@@ -123,22 +155,36 @@ func newPolicy(config Config) (*policy, error) {
 		if err := signature.CheckKey(anchor.PublicKey); err != nil {
 			return nil, fmt.Errorf("the trust anchor %q: %w", certs.Name(anchor), err)
 		}
-		p.roots.AddCert(anchor)
 	}
 	p.OCSPMaxAge = cmp.Or(p.OCSPMaxAge, DefaultOCSPMaxAge)
 	if p.Now == nil {
 		p.Now = time.Now
 	}
+	if p.Notify == nil {
+		p.Notify = func(string) {}
+	}
 	return p, nil
 }
 
 // Check returns nil if the credentials' signer may sign scenarios now. It waits
-// for a responder no longer than ctx lasts, and never more than 10 seconds.
+// for a responder no longer than ctx lasts, and never more than 10 seconds
+// under one configuration.
 func (v *Verifier) Check(ctx context.Context, c Credentials) error {
 	if c.Signer == nil {
 		return ErrNoCertificate
 	}
 	p := v.policy.Load()
+	if err := v.checkUnder(ctx, p, c); err != nil {
+		return err
+	}
+	// A key may have been distrusted during the wait for the responder.
+	if current := v.policy.Load(); current != p {
+		return v.checkUnder(ctx, current, c)
+	}
+	return nil
+}
+
+func (v *Verifier) checkUnder(ctx context.Context, p *policy, c Credentials) error {
 	path, err := p.chainOf(c)
 	if err != nil {
 		return err
@@ -146,7 +192,7 @@ func (v *Verifier) Check(ctx context.Context, c Credentials) error {
 	if err := p.checkProfile(c.Signer); err != nil || p.OCSP == OCSPOff {
 		return err
 	}
-	return v.revocations.check(ctx, p, subject{cert: c.Signer, issuer: path[min(1, len(path)-1)], path: path}, c.Staples)
+	return v.revocations.check(ctx, p, path, c.Staples)
 }
 
 func (p *policy) checkProfile(signer *x509.Certificate) error {
@@ -156,7 +202,7 @@ func (p *policy) checkProfile(signer *x509.Certificate) error {
 	switch {
 	case signer.IsCA:
 		return scenario.Errorf(scenario.CodeKeyUsage, "%.64q is a CA certificate, which may not sign scenarios", name)
-	case signer.KeyUsage != 0 && signer.KeyUsage&signing == 0:
+	case hasKeyUsage(signer) && signer.KeyUsage&signing == 0:
 		return scenario.Errorf(scenario.CodeKeyUsage, "the key usage of %.64q has neither digitalSignature nor nonRepudiation", name)
 	case !admits(p.Policies, signer.Policies):
 		return scenario.Errorf(scenario.CodePolicy, "%.64q has the policies %v, and one of %v is required", name, signer.Policies, p.Policies)
@@ -164,6 +210,12 @@ func (p *policy) checkProfile(signer *x509.Certificate) error {
 		return scenario.Errorf(scenario.CodeRole, "%.64q has the roles %v, and one of %v is required", name, certs.Roles(signer), p.Roles)
 	}
 	return nil
+}
+
+// hasKeyUsage tells an extension that allows nothing from none.
+func hasKeyUsage(cert *x509.Certificate) bool {
+	oidKeyUsage := asn1.ObjectIdentifier{2, 5, 29, 15}
+	return slices.ContainsFunc(cert.Extensions, func(e pkix.Extension) bool { return e.Id.Equal(oidKeyUsage) })
 }
 
 func admits(wanted, held []x509.OID) bool {

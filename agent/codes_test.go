@@ -130,6 +130,9 @@ func TestRefusalsReachNoCardAndLeaveTheSessionAlone(t *testing.T) {
 			impostor.SubjectKeyId = r.ca.Cert.SubjectKeyId
 			r.signBy(must(devpki.SelfSigned(impostor)), func(*x509.Certificate) {})
 		}, 1024, "signature"},
+		{"distrusted", func(r *refusal) {
+			must(0, r.agent.Reload(r.configure("[trust]", "[trust]\ndistrust = ['ca.pem']")))
+		}, 1036, "distrusted"},
 		{"expired", certificate(func(c *x509.Certificate) { c.NotAfter = time.Now().Add(-time.Minute) }), 1021, "expired"},
 		{"key usage", certificate(func(c *x509.Certificate) { c.KeyUsage = x509.KeyUsageKeyAgreement }), 1016, "key usage"},
 		{"policy", func(r *refusal) { must(0, r.agent.Reload(r.configure("[trust]", "[trust]\npolicies = ['1.2.3']"))) }, 1018, "1.2.3"},

@@ -6,5 +6,11 @@ import (
 )
 
 func (a *Agent) trustConfig(cfg *config.Config) (trust.Config, error) {
-	return cfg.Trust.Read()
+	trusted, err := cfg.Trust.Read()
+	trusted.StateDir = cfg.StateDir
+	trusted.Notify = func(message string) {
+		a.log.Warn(message)
+		a.refreshStatus()
+	}
+	return trusted, err
 }

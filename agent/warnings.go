@@ -19,6 +19,7 @@ func (a *Agent) warnings(nameRule func(reach.Gap) string) []string {
 	if dark := a.lightsWarning(); dark != "" {
 		warnings = append(warnings, dark)
 	}
+	warnings = append(warnings, a.verifier.Warnings()...)
 	if cfg.Trust.OCSP == config.OCSPOff {
 		warnings = append(warnings, "OCSP is off: a revoked signer is still accepted")
 	}

@@ -15,6 +15,7 @@ import (
 type Trust struct {
 	Anchors        []string `toml:"anchors"`
 	Intermediates  []string `toml:"intermediates"`
+	Distrust       []string `toml:"distrust"`
 	Policies       []OID    `toml:"policies"`
 	Roles          []OID    `toml:"roles"`
 	OCSP           OCSPMode `toml:"ocsp"`
@@ -34,10 +35,10 @@ func (t Trust) check() error {
 }
 
 func (t Trust) files() [][]string {
-	return [][]string{t.Anchors, t.Intermediates, t.OCSPResponders}
+	return [][]string{t.Anchors, t.Intermediates, t.Distrust, t.OCSPResponders}
 }
 
-// Read opens the certificate files.
+// Read opens the certificate files. The result names no folder for state, so a verifier made from it writes nothing.
 func (t Trust) Read() (trust.Config, error) {
 	config := trust.Config{OCSPURL: t.OCSPURL, OCSPMaxAge: t.OCSPMaxAge.Duration, Policies: plain(t.Policies), Roles: plain(t.Roles)}
 	if t.OCSP == OCSPOff {
@@ -49,7 +50,11 @@ func (t Trust) Read() (trust.Config, error) {
 	}
 	err := cmp.Or(read("trust.anchors", t.Anchors, &config.Anchors), read("trust.intermediates", t.Intermediates, &config.Intermediates),
 		read("trust.ocsp_responders", t.OCSPResponders, &config.OCSPResponders))
-	return config, err
+	if err != nil {
+		return config, err
+	}
+	config.Distrust, err = trust.ReadKeys(t.Distrust...)
+	return config, under("trust.distrust", err)
 }
 
 func plain(oids []OID) []x509.OID {

@@ -71,6 +71,8 @@ func withHint(err error) error {
 		return cli.Hint(err, `the gateway's cards.types has to list it, or be ["any"]`)
 	case errors.Is(err, scenario.CodeUnknownCA):
 		return cli.Hint(err, "the gateway's trust.anchors must hold the CA of --signer-cert")
+	case errors.Is(err, scenario.CodeDistrusted):
+		return cli.Hint(err, "that key is in the gateway's trust.distrust; a new certificate for the same key does not help")
 	case errors.Is(err, scenario.CodeOCSPUnreachable):
 		return cli.Hint(err, `for a development PKI, start "apdugatectl pki ocsp"`)
 	}

@@ -14,13 +14,14 @@ import (
 type verifyFlags struct {
 	Anchor       []string      `sep:"none" placeholder:"FILE" help:"A CA to trust. Without one the signer is not checked."`
 	Intermediate []string      `sep:"none" placeholder:"FILE" help:"A CA between the signer and an anchor."`
+	Distrust     []string      `sep:"none" placeholder:"FILE" help:"Refuse the keys in this file, wherever they stand."`
 	At           moment        `placeholder:"TIME" help:"Verify at this time, as in 2025-11-17 or 2025-11-17T09:00:00Z. The default is now."`
 	Policy       []config.OID  `placeholder:"OID" help:"Require one of these certificate policies."`
 	Role         []config.OID  `placeholder:"OID" help:"Require one of these Admission roles."`
 	OCSP         string        `name:"ocsp" enum:"stapled,online,off" default:"stapled" help:"stapled checks a stapled response if there is one, online asks the responder as a gateway does, off does neither."`
 	OCSPURL      string        `name:"ocsp-url" placeholder:"URL" help:"The responder, in place of the certificate's own."`
 	Responder    []string      `sep:"none" placeholder:"FILE" help:"A pinned responder's certificate."`
-	MaxAge       time.Duration `name:"ocsp-max-age" default:"1h" help:"The life of a response without nextUpdate."`
+	MaxAge       time.Duration `name:"ocsp-max-age" default:"1h" help:"The life of a response without nextUpdate. With --ocsp online, the responder is asked about an older staple."`
 	Staple       string        `placeholder:"FILE" help:"An OCSP response to treat as stapled."`
 }
 
@@ -39,14 +40,15 @@ func (m *moment) UnmarshalText(written []byte) (err error) {
 // checkSigner adds the certificate's and the revocation's verdicts to the report.
 func (f *verifyFlags) checkSigner(ctx context.Context, credentials trust.Credentials, report *inspection) error {
 	if len(f.Anchor) == 0 {
-		if len(f.Intermediate)+len(f.Policy)+len(f.Role)+len(f.Responder) > 0 || !f.At.IsZero() || f.OCSP == "online" || f.Staple != "" {
+		listed := len(f.Intermediate) + len(f.Distrust) + len(f.Policy) + len(f.Role) + len(f.Responder)
+		if listed > 0 || !f.At.IsZero() || f.OCSP == "online" || f.Staple != "" {
 			return cli.Usagef("verifying the signer needs --anchor")
 		}
 		report.skip("certificate", "give --anchor")
 		return nil
 	}
 	settings, err := config.Trust{
-		Anchors: f.Anchor, Intermediates: f.Intermediate, Policies: f.Policy, Roles: f.Role,
+		Anchors: f.Anchor, Intermediates: f.Intermediate, Distrust: f.Distrust, Policies: f.Policy, Roles: f.Role,
 		OCSPURL: f.OCSPURL, OCSPResponders: f.Responder, OCSPMaxAge: config.Duration{Duration: f.MaxAge}, OCSP: config.OCSPOff,
 	}.Read()
 	if err != nil {

@@ -22,6 +22,8 @@ type loan struct {
 	control.Loan
 	until    time.Time
 	takeBack func()
+	// stopGuarding ends [visit.guardLoan].
+	stopGuarding context.CancelFunc
 	// polls is what the radio looks for. It is zero while the field is off, and wanted is then what it will look for.
 	polls, wanted drivers.Technology
 	// needsReset is set after a failure, so that no tool takes a fresh card for the one it had.
@@ -30,7 +32,7 @@ type loan struct {
 }
 
 func (v *visit) lend(request control.Request) (*control.Loan, error) {
-	v.endLoan()
+	v.giveAllBack()
 	if err := v.checkMaintenance(); err != nil {
 		return nil, err
 	}
@@ -53,11 +55,35 @@ func (v *visit) lend(request control.Request) (*control.Loan, error) {
 	}
 	field, _ := v.agent.hardware.fieldOf(reader)
 	card, hasCard := v.agent.cardIn(reader)
-	l.Contactless, v.loan = request.Contactless || field != nil || card.Technology != 0, l
-	if v.announce(api.MaintenanceStarted, card, ""); hasCard {
-		_ = v.takeCard(control.Request{Reader: reader}) // the tool's first request says what is wrong
+	l.Contactless = request.Contactless || field != nil || card.Technology != 0
+	v.loan = l
+	var lent context.Context
+	lent, l.stopGuarding = context.WithCancel(v.stay)
+	go v.guardLoan(lent, l.until)
+	v.announce(api.MaintenanceStarted, card, "")
+	if hasCard {
+		_ = v.takeCard(card, "") // the tool's first request says what is wrong
 	}
 	return &l.Loan, nil
+}
+
+// guardLoan sends the caller away when its time is over or maintenance is switched off, whatever it is
+// doing then. No timer of the engine would free the reader.
+func (v *visit) guardLoan(lent context.Context, until time.Time) {
+	for lent.Err() == nil {
+		inForce := v.agent.settings.Load().inForce // before the check, so that no reload is missed
+		if err := v.checkMaintenance(); err != nil {
+			v.sendAway(err)
+			return
+		}
+		select {
+		case <-time.After(time.Until(until)):
+			v.sendAway(scenario.Errorf(scenario.CodeTooLate, "the time for which the reader was lent is over"))
+			return
+		case <-inForce.Done():
+		case <-lent.Done():
+		}
+	}
 }
 
 func (v *visit) endLoan() {
@@ -65,6 +91,7 @@ func (v *visit) endLoan() {
 	if l == nil {
 		return
 	}
+	l.stopGuarding()
 	v.giveCardBack()
 	if field, _ := v.agent.hardware.fieldOf(l.Reader); field != nil {
 		ctx, cancel := context.WithTimeout(context.Background(), stopGrace)

@@ -27,6 +27,9 @@ func (v *visit) lab(ctx context.Context, request control.Request) (*seacl.Respon
 	if v.loan == nil {
 		return nil, scenario.Errorf(scenario.CodeUnknownSession, "no reader is lent")
 	}
+	if err := v.checkMaintenance(); err != nil {
+		return nil, err
+	}
 	ctx, cancel := context.WithTimeout(ctx, min(request.Duration, time.Until(v.loan.until)))
 	defer cancel()
 	v.patience, v.loan.requests = ctx, v.loan.requests+1
@@ -89,8 +92,8 @@ func (v *visit) activate(ctx context.Context) error {
 		return seacl.TerminalLayer.Errorf(seacl.ErrInvalidState, "the field is off")
 	}
 	for began := time.Now(); ; time.Sleep(20 * time.Millisecond) {
-		if _, hasCard := v.agent.cardIn(l.Reader); hasCard {
-			return v.cardFailure(v.takeCard(control.Request{Reader: l.Reader}))
+		if card, hasCard := v.agent.cardIn(l.Reader); hasCard {
+			return v.cardFailure(v.takeCard(card, ""))
 		}
 		searching := l.Contactless && time.Since(began) <= cardSearch
 		if field, _ := v.agent.hardware.fieldOf(l.Reader); field != nil {

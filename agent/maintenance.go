@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"strings"
@@ -94,13 +95,26 @@ func (v *visit) idleTimeout() time.Duration {
 	return v.agent.settings.Load().config.Maintenance.IdleTimeout.Duration
 }
 
-func (v *visit) takeCard(request control.Request) error {
+// giveAllBack comes before a caller takes anything anew. With one thing held at a time,
+// no command can follow the event that reports its end.
+func (v *visit) giveAllBack() {
 	v.giveCardBack()
-	card, err := v.agent.findCard(request.Reader)
+	v.endLoan()
+}
+
+func (v *visit) takeCardIn(reader, can string) error {
+	v.giveAllBack()
+	card, err := v.agent.findCard(reader)
 	if err != nil {
 		return err
 	}
-	outcome := v.call(session.Call{Op: session.StartLocal, Handle: card.Handle, CAN: request.CAN, Scenario: scenario.Scenario{TimeSpan: v.idleTimeout()}})
+	return v.takeCard(card, can)
+}
+
+func (v *visit) takeCard(card session.CardView, can string) error {
+	v.giveCardBack()
+	idle := scenario.Scenario{TimeSpan: v.idleTimeout()}
+	outcome := v.call(session.Call{Op: session.StartLocal, Handle: card.Handle, CAN: can, Scenario: idle})
 	if outcome.Err != nil {
 		return outcome.Err
 	}
@@ -132,8 +146,7 @@ func (v *visit) announce(topic api.EventTopic, card session.CardView, sessionID 
 
 func (v *visit) selfTest(request control.Request) (*control.SelfTest, error) {
 	began := time.Now()
-	request.CAN = ""
-	if err := v.takeCard(request); err != nil {
+	if err := v.takeCardIn(request.Reader, ""); err != nil {
 		return nil, err
 	}
 	defer v.giveCardBack()
@@ -157,7 +170,7 @@ func (v *visit) openCard(request control.Request) (*api.Card, error) {
 	if err := pace.CheckCAN(request.CAN); err != nil && request.CAN != "" {
 		return nil, malformed("%v", err)
 	}
-	if err := v.takeCard(request); err != nil {
+	if err := v.takeCardIn(request.Reader, request.CAN); err != nil {
 		return nil, err
 	}
 	v.session.announced = true
@@ -169,7 +182,7 @@ func (v *visit) transmit(command scenario.Command) ([]byte, error) {
 	if v.session == nil {
 		return nil, scenario.Errorf(scenario.CodeUnknownSession, "no card is open")
 	}
-	if err := command.Validate(); err != nil {
+	if err := cmp.Or(v.checkMaintenance(), command.Validate()); err != nil {
 		return nil, err
 	}
 	v.agent.log.Info("local action", "user", v.user, "op", control.Transmit, "instruction", apdu.Instruction(command[0], command[1]))
@@ -189,6 +202,8 @@ func (v *visit) unlock(request control.Request) (*control.Lock, error) {
 	}
 	reader, _ := v.agent.findReader(request.Reader) // findCard says what is wrong
 	if loan := v.agent.engine.LoanOf(reader); loan != nil {
+		card, _ := v.agent.cardIn(reader)
+		v.announce(api.SessionReleased, card, "") // the loan's own end names only its holder
 		loan.Recall()
 		return describeLock(session.CardView{Locked: true, Lock: loan.LockView}), nil
 	}

@@ -23,6 +23,7 @@ import (
 
 	"apdugate/agent/api"
 	"apdugate/agent/config"
+	"apdugate/agent/internal/egress"
 	"apdugate/agent/internal/link"
 	"apdugate/agent/internal/logbook"
 	"apdugate/agent/internal/reach"
@@ -166,11 +167,18 @@ func (a *Agent) load(cfg *config.Config) (*settings, trust.Config, error) {
 	if err != nil {
 		return nil, trusted, err
 	}
-	trusted.Transport = a.options.OCSPTransport
+	route, err := readRoute(cfg)
+	if err != nil {
+		return nil, trusted, err
+	}
+	trusted.Transport = egress.Transport{Route: route}
+	if a.options.OCSPTransport != nil {
+		trusted.Transport = a.options.OCSPTransport
+	}
 	named, readErr := cfg.ReadCertificates()
 	certificates := firstToExpire(named)
-	options, err := a.linkOptions(cfg.MQTT, certificates)
-	updating, updateErr := updateSettings(cfg)
+	options, err := a.linkOptions(cfg.MQTT, route, certificates)
+	updating, updateErr := updateSettings(cfg, route)
 	loaded := &settings{config: cfg, access: cfg.Access, link: options, updates: updating, certificates: certificates, read: time.Now()}
 	loaded.inForce, loaded.retire = context.WithCancel(context.Background())
 	return loaded, trusted, cmp.Or(err, updateErr, readErr)

@@ -196,6 +196,7 @@ func (a *Agent) localStatus() control.Status {
 		Readers: a.readers(), Certificates: settings.certificates, Update: a.updateState.Load(),
 		Maintenance: settings.config.Maintenance.Enabled, Warnings: a.warnings(reach.Gap.CauseWithClient),
 	}
+	status.Environment = describeEnvironment()
 	status.Broker.WaitingEvents, status.Broker.DroppedEvents = a.spool.Backlog()
 	for _, entry := range a.logbook.Recent() {
 		if !slices.Contains(status.Warnings, entry.Text) {

@@ -1,35 +1,31 @@
 package agent
 
 import (
-	"crypto/tls"
 	"crypto/x509"
 	"net/http"
 
 	"apdugate/agent/config"
+	"apdugate/agent/internal/egress"
 	"apdugate/agent/internal/updates"
 	"apdugate/scenario/certs"
 )
 
-func updateSettings(cfg *config.Config) (updates.Settings, error) {
+func updateSettings(cfg *config.Config, route egress.Route) (updates.Settings, error) {
 	keys, err := cfg.Update.ReadKeys()
-	return updates.Settings{Keys: keys, Timing: cfg.Update.Timing(), Client: &http.Client{Transport: downloadTransport(cfg.MQTT.CA)}}, err
+	// The roots are loaded for each download, since they take more memory than an idle gateway.
+	transport := egress.Transport{Route: route, Roots: func() *x509.CertPool { return downloadRoots(cfg.MQTT.CA) }}
+	return updates.Settings{Keys: keys, Timing: cfg.Update.Timing(), Client: &http.Client{Transport: transport}}, err
 }
 
-// downloadTransport names the broker's CA, which vouches for a download's server beside the system's roots.
-type downloadTransport string
-
-// RoundTrip loads the roots only now, since they take more memory than an idle gateway.
-func (ca downloadTransport) RoundTrip(request *http.Request) (*http.Response, error) {
+// downloadRoots has the broker's CA vouch for a download's server, beside the system's roots.
+func downloadRoots(brokerCA string) *x509.CertPool {
 	roots, err := x509.SystemCertPool()
 	if err != nil {
 		roots = x509.NewCertPool()
 	}
-	own, _ := certs.ReadFiles(string(ca)) // there may be none
+	own, _ := certs.ReadFiles(brokerCA) // there may be none
 	for _, cert := range own {
 		roots.AddCert(cert)
 	}
-	return (&http.Transport{
-		Proxy: http.ProxyFromEnvironment, DisableKeepAlives: true, DisableCompression: true,
-		TLSClientConfig: &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12},
-	}).RoundTrip(request)
+	return roots
 }

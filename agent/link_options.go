@@ -8,16 +8,18 @@ import (
 
 	"apdugate/agent/api"
 	"apdugate/agent/config"
+	"apdugate/agent/internal/egress"
 	"apdugate/agent/internal/link"
 )
 
-func (a *Agent) linkOptions(m config.MQTT, certificates []api.Certificate) (link.Options, error) {
+func (a *Agent) linkOptions(m config.MQTT, route egress.Route, certificates []api.Certificate) (link.Options, error) {
 	brokers, brokerErr := link.ParseBrokers(m.Brokers, m.AllowPlaintext)
 	tlsConfig, tlsErr := m.ReadTLS()
 	password, passwordErr := m.ReadPassword()
 	will := a.statusMessage(api.Status{Readers: []api.Reader{}, Certificates: certificates})
 	return link.Options{
-		Brokers: brokers, TLS: tlsConfig, Username: m.Username, Password: password, ClientID: cmp.Or(m.ClientID, a.clientID()),
+		Brokers: brokers, Route: route, TLS: tlsConfig,
+		Username: m.Username, Password: password, ClientID: cmp.Or(m.ClientID, a.clientID()),
 		Will: &will, Filter: a.device.Request(api.AnyClient), Receive: a.receive,
 	}, cmp.Or(brokerErr, tlsErr, passwordErr)
 }

@@ -5,9 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
+	"slices"
 	"time"
 
 	"apdugate/agent/api"
+	"apdugate/agent/internal/egress"
 	"apdugate/agent/internal/link"
 )
 
@@ -25,11 +27,17 @@ type Options struct {
 	Timeout time.Duration
 	// OnLink, if set, hears why the connection was lost, and nil when it is back. It must not block.
 	OnLink func(error)
+	// Proxy is an HTTP proxy's URL without a password, as in http://user@proxy.example:3128, or "none".
+	// The default is what HTTPS_PROXY, HTTP_PROXY, ALL_PROXY and NO_PROXY say.
+	Proxy         string
+	ProxyPassword string
+	// ALPN names the protocols to offer on a TLS port that is shared. If set, it replaces the NextProtos of TLS.
+	ALPN []string
 }
 
 // Validate finds the mistakes that need no broker to be found.
 func (o Options) Validate() error {
-	_, err := o.parse()
+	_, err := o.linkOptions()
 	return err
 }
 
@@ -46,5 +54,28 @@ func (o Options) parse() ([]*url.URL, error) {
 // linkOptions returns what the options decide about a connection.
 func (o Options) linkOptions() (link.Options, error) {
 	brokers, err := o.parse()
-	return link.Options{Brokers: brokers, TLS: o.TLS, Username: o.Username, Password: o.Password}, err
+	if err != nil {
+		return link.Options{}, err
+	}
+	route, err := egress.New(egress.Settings{Proxy: o.Proxy, Password: o.ProxyPassword}, egress.Environment())
+	if err != nil {
+		return link.Options{}, fmt.Errorf("proxy: %w", err)
+	}
+	if err := link.CheckALPN(o.ALPN); err != nil {
+		return link.Options{}, fmt.Errorf("ALPN: %w", err)
+	}
+	return link.Options{Brokers: brokers, Route: route, TLS: o.withALPN(), Username: o.Username, Password: o.Password}, nil
+}
+
+// withALPN leaves the caller's own configuration as it is.
+func (o Options) withALPN() *tls.Config {
+	if len(o.ALPN) == 0 {
+		return o.TLS
+	}
+	config := o.TLS.Clone()
+	if config == nil {
+		config = &tls.Config{MinVersion: tls.VersionTLS12}
+	}
+	config.NextProtos = slices.Clone(o.ALPN)
+	return config
 }

@@ -18,7 +18,7 @@ import (
 func (c *Config) check() error {
 	return cmp.Or(c.settleWords(), checkName("device", c.Device), c.MQTT.check(), c.Trust.check(), c.Cards.check(), c.Update.check(), c.checkReaders(), c.checkAccess(),
 		c.Maintenance.IdleTimeout.within("maintenance.idle_timeout", time.Second, time.Hour), c.Maintenance.LabLimit.within("maintenance.lab_limit", time.Second, 24*time.Hour),
-		checkAddress("metrics.listen", c.Metrics.Listen), c.checkPins())
+		checkAddress("metrics.listen", c.Metrics.Listen), c.checkPins(), c.checkProxy())
 }
 
 func checkAddress(key, address string) error {
@@ -94,7 +94,7 @@ func (m MQTT) check() error {
 		return errors.New("mqtt.password_file needs mqtt.username")
 	}
 	_, err := link.ParseBrokers(m.Brokers, m.AllowPlaintext)
-	return under("mqtt.brokers", err)
+	return cmp.Or(under("mqtt.brokers", err), under("mqtt.alpn", link.CheckALPN(m.ALPN)))
 }
 
 // CheckBroker checks one URL of mqtt.brokers, with plain text not allowed.

@@ -27,6 +27,8 @@ type Config struct {
 	// Proxy is the way out to brokers, OCSP responders and downloads. Empty leaves it to the usual variables.
 	Proxy             string `toml:"proxy"`
 	ProxyPasswordFile string `toml:"proxy_password_file"`
+	// NoProxy lists the hosts that are reached directly all the same.
+	NoProxy []string `toml:"no_proxy"`
 }
 
 // MQTT says how to reach the broker.

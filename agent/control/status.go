@@ -24,6 +24,15 @@ type Status struct {
 	Warnings     []string          `json:"warnings,omitempty"`
 	// Errors holds the latest ones, oldest first.
 	Errors []LoggedError `json:"errors,omitempty"`
+	// Environment is missing from an older agent's status.
+	Environment *Environment `json:"environment,omitempty"`
+}
+
+// Environment is what the agent has got from whoever started it.
+type Environment struct {
+	Process int `json:"process"`
+	// ProxyVariables holds HTTPS_PROXY and its like, without user names and passwords.
+	ProxyVariables map[string]string `json:"proxyVariables,omitempty"`
 }
 
 // Broker is the state of the link.

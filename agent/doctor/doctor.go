@@ -15,6 +15,7 @@ import (
 
 	"apdugate/agent/config"
 	"apdugate/agent/control"
+	"apdugate/agent/internal/egress"
 )
 
 // patience bounds each step that waits for another machine or program.
@@ -63,6 +64,8 @@ type exam struct {
 	// agent is nil unless one has answered, and agentDown is set if surely none runs.
 	agent     *control.Status
 	agentDown bool
+	// route is nil unless it is the way out that the agent takes.
+	route *egress.Route
 }
 
 // Examine reports each finding as soon as it has it.
@@ -84,6 +87,7 @@ func Examine(ctx context.Context, options Options, report func(Finding)) {
 	e.checkClock(certificates)
 	if loaded {
 		e.checkCertificates(certificates)
+		e.route = e.checkWayOut()
 		e.checkBrokers(ctx)
 		e.checkOCSP(ctx)
 		e.checkReaders(ctx)

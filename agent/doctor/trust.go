@@ -3,6 +3,7 @@ package doctor
 import (
 	"context"
 	"crypto/x509"
+	"errors"
 	"fmt"
 	"net/http"
 	"slices"
@@ -11,6 +12,7 @@ import (
 	"apdugate/agent/api"
 	"apdugate/agent/config"
 	"apdugate/agent/control"
+	"apdugate/agent/internal/egress"
 	"apdugate/scenario"
 	"apdugate/scenario/certs"
 	"apdugate/scenario/trust"
@@ -64,21 +66,24 @@ func (e *exam) checkCertificates(groups []config.Certificates) {
 	}
 }
 
+const letThrough = "have the firewall or the proxy let this gateway reach the responder, or correct trust.ocsp_url"
+
 func (e *exam) checkOCSP(ctx context.Context) {
 	c := e.check("OCSP")
 	if e.config.Trust.OCSP == config.OCSPOff {
 		c.warn("it is off: a revoked signer is still accepted", `set ocsp = "require" under [trust]`+thenReload)
 		return
 	}
-	const letThrough = "have the firewall let this gateway reach the responder, or correct trust.ocsp_url"
+	if e.route == nil {
+		c.skip("the agent's way out cannot be taken")
+		return
+	}
 	chain := e.signerChain(ctx)
 	if len(chain) == 0 {
 		if address := e.config.Trust.OCSPURL; address == "" {
 			c.skip("no signer has called yet; name one with --signer")
-		} else if err := knock(ctx, address); err != nil {
-			c.fail("the responder is unreachable: "+err.Error(), letThrough)
 		} else {
-			c.pass("the responder can be reached; --signer would check its answer too")
+			e.checkResponder(ctx, c, address)
 		}
 		return
 	}
@@ -119,8 +124,23 @@ func (e *exam) signerChain(ctx context.Context) []*x509.Certificate {
 	return chain
 }
 
+func (e *exam) checkResponder(ctx context.Context, c check, address string) {
+	err := knock(ctx, egress.Transport{Route: *e.route}, address)
+	fault, isFault := errors.AsType[*egress.Fault](err)
+	switch {
+	case err == nil:
+		c.pass("the responder can be reached; --signer would check its answer too")
+	case isFault && errors.Is(err, egress.ErrUnsure):
+		c.warn(fault.Cause, "ask a real question with --signer")
+	case isFault:
+		c.failWith(fault)
+	default:
+		c.fail("the responder is unreachable: "+err.Error(), letThrough)
+	}
+}
+
 // knock takes any HTTP answer, since a responder wants a question about a certificate.
-func knock(ctx context.Context, address string) error {
+func knock(ctx context.Context, transport http.RoundTripper, address string) error {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	request, err := http.NewRequestWithContext(ctx, http.MethodHead, address, nil)
@@ -128,7 +148,7 @@ func knock(ctx context.Context, address string) error {
 		return err
 	}
 	request.Close = true
-	response, err := http.DefaultTransport.RoundTrip(request)
+	response, err := transport.RoundTrip(request)
 	if err != nil {
 		return err
 	}
@@ -139,6 +159,9 @@ func (e *exam) newVerifier() (*trust.Verifier, error) {
 	trusted, err := e.config.Trust.Read()
 	if err != nil {
 		return nil, err
+	}
+	if e.route != nil {
+		trusted.Transport = egress.Transport{Route: *e.route}
 	}
 	return trust.New(trusted)
 }

@@ -115,8 +115,9 @@ var (
 func newScrubber(cfg *config.Config) func([]byte) []byte {
 	const leastLength = 6 // a shorter one would blot out other text, and so give itself away
 	password, _ := cfg.MQTT.ReadPassword()
+	proxyPassword, _ := cfg.ReadProxyPassword()
 	return func(content []byte) []byte {
-		for _, secret := range []string{password, cfg.MQTT.ClientID} {
+		for _, secret := range []string{password, proxyPassword, cfg.MQTT.ClientID} {
 			if len(secret) >= leastLength && secret != cfg.Device {
 				content = bytes.ReplaceAll(content, []byte(secret), []byte("REMOVED"))
 			}
@@ -147,7 +148,7 @@ func settingsOf(path string) ([]byte, error) {
 	if cfg.MQTT.ClientID != "" {
 		cfg.MQTT.ClientID = "REMOVED"
 	}
-	for _, path := range []*string{&cfg.MQTT.PasswordFile, &cfg.MQTT.Key} {
+	for _, path := range []*string{&cfg.MQTT.PasswordFile, &cfg.MQTT.Key, &cfg.ProxyPasswordFile} {
 		if _, err := os.Stat(*path); err != nil && *path != "" { // it may be the secret itself
 			*path = "NOT FOUND"
 		}

@@ -20,6 +20,8 @@ type brokerFlags struct {
 	Username       string        `env:"APDUGATE_USERNAME" placeholder:"NAME" help:"The user name at the broker."`
 	PasswordFile   string        `env:"APDUGATE_PASSWORD_FILE" placeholder:"FILE" help:"A file that holds the password."`
 	AllowPlaintext bool          `env:"APDUGATE_ALLOW_PLAINTEXT" help:"Allow mqtt:// and ws:// to other machines."`
+	ALPN           []string      `name:"alpn" env:"APDUGATE_ALPN" placeholder:"NAME" help:"The broker's ALPN name, on a port that it shares."`
+	WayOut         proxyFlags    `embed:""`
 	Timeout        time.Duration `default:"30s" help:"How long to wait for each reply."`
 }
 
@@ -38,6 +40,11 @@ func (f *brokerFlags) dial(ctx context.Context) (*client.Client, error) {
 		return nil, cli.Usage(err)
 	}
 	if options.Password, err = settings.ReadPassword(); err != nil {
+		return nil, cli.Usage(err)
+	}
+	options.ALPN = f.ALPN
+	options.Proxy = f.WayOut.Proxy
+	if options.ProxyPassword, err = f.WayOut.settings().ReadProxyPassword(); err != nil {
 		return nil, cli.Usage(err)
 	}
 	if options.Name == "" {

@@ -1,22 +1,14 @@
 package link
 
 import (
-	"context"
-	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"net/url"
 	"strconv"
 	"strings"
-	"syscall"
-	"time"
 
-	"github.com/eclipse/paho.mqtt.golang/packets"
-
-	"apdugate/drivers/quickack"
+	"apdugate/agent/internal/egress"
 )
 
 var defaultPorts = map[string]string{"mqtt": "1883", "mqtts": "8883", "ws": "80", "wss": "443"}
@@ -52,67 +44,4 @@ func ParseBrokers(addresses []string, allowPlaintext bool) ([]*url.URL, error) {
 func encrypted(broker *url.URL) bool { return broker.Scheme == "mqtts" || broker.Scheme == "wss" }
 
 // OnLoopback reports whether a host is surely this machine.
-func OnLoopback(host string) bool {
-	return strings.EqualFold(host, "localhost") || net.ParseIP(host).IsLoopback()
-}
-
-// dialSocket returns the stream that MQTT runs over.
-//
-// On every scheme, wrap gets the raw *net.TCPConn, to the broker or to a proxy that has opened its tunnel, before
-// anything else is layered on it. Its result has to implement [syscall.Conn] for acknowledgements to be quick.
-func dialSocket(ctx context.Context, broker *url.URL, options Options, wrap func(net.Conn) net.Conn) (net.Conn, error) {
-	raw, err := new(net.Dialer).DialContext(ctx, "tcp", broker.Host)
-	if err != nil {
-		return nil, err
-	}
-	socket := quickack.Wrap(wrap(raw))
-	stream, err := shakeHands(ctx, socket, broker, options.TLS)
-	if err != nil {
-		socket.Close()
-		return nil, explainHandshake(err)
-	}
-	return stream, nil
-}
-
-// shakeHands layers TLS and WebSocket on a socket, as far as the broker's scheme has them.
-func shakeHands(ctx context.Context, socket net.Conn, broker *url.URL, config *tls.Config) (net.Conn, error) {
-	if encrypted(broker) {
-		if config = config.Clone(); config == nil {
-			config = &tls.Config{MinVersion: tls.VersionTLS12}
-		}
-		if config.ServerName == "" {
-			config.ServerName = broker.Hostname()
-		}
-		secured := tls.Client(socket, config)
-		if err := secured.HandshakeContext(ctx); err != nil {
-			return nil, err
-		}
-		socket = secured
-	}
-	if strings.HasPrefix(broker.Scheme, "ws") {
-		return openWebSocket(ctx, socket, broker)
-	}
-	return socket, nil
-}
-
-func explainHandshake(err error) error {
-	if invalid, ok := errors.AsType[x509.CertificateInvalidError](err); ok && time.Now().Before(invalid.Cert.NotBefore) {
-		return fmt.Errorf("%w; the clock here is probably wrong: check time synchronisation", err)
-	}
-	if _, ok := errors.AsType[x509.UnknownAuthorityError](err); ok {
-		return fmt.Errorf("%w; give the CA that issued the broker's certificate", err)
-	}
-	return err
-}
-
-func explainLogin(err error, broker *url.URL) error {
-	switch {
-	case errors.Is(err, packets.ErrorRefusedNotAuthorised), errors.Is(err, packets.ErrorRefusedBadUsernameOrPassword):
-		return fmt.Errorf("the broker refused the login: %w", err)
-	case !errors.Is(err, io.EOF) && !errors.Is(err, syscall.ECONNRESET) && !errors.Is(err, syscall.EPIPE):
-		return err
-	case encrypted(broker):
-		return fmt.Errorf("the broker hung up; it may want another client certificate: %w", err)
-	}
-	return fmt.Errorf("the broker hung up; it may want TLS on this port: %w", err)
-}
+func OnLoopback(host string) bool { return egress.OnLoopback(host) }

@@ -3,11 +3,14 @@ package link
 import (
 	"crypto/tls"
 	"net/url"
+
+	"apdugate/agent/internal/egress"
 )
 
 // Options says how to connect.
 type Options struct {
 	Brokers            []*url.URL
+	Route              egress.Route
 	TLS                *tls.Config
 	ClientID           string
 	Username, Password string

@@ -1,10 +1,6 @@
 package main
 
-import (
-	"net/http"
-
-	"apdugate/agent/config"
-)
+import "apdugate/agent/config"
 
 // proxyFlags names the way out.
 type proxyFlags struct {
@@ -15,5 +11,3 @@ type proxyFlags struct {
 func (f *proxyFlags) settings() *config.Config {
 	return &config.Config{Proxy: f.Proxy, ProxyPasswordFile: f.ProxyPasswordFile}
 }
-
-func (f *proxyFlags) transport() (http.RoundTripper, error) { return f.settings().ReadTransport() }

@@ -73,7 +73,7 @@ type Agent struct {
 	engine    *session.Engine
 	repeats   repeats.Memory
 	backlog   backlog
-	outbox    *link.Outbox
+	outbox    *link.Publisher
 	spool     *spool.Spool
 	events    eventSequence
 	hardware  hardware
@@ -133,10 +133,7 @@ func New(cfg *config.Config, options Options) (*Agent, error) {
 		return nil, err
 	}
 	a.settings.Store(loaded)
-	a.outbox = link.NewOutbox(func(topic string) {
-		a.meters.dropped(1)
-		a.log.Warn("dropped a message: too many wait for the broker", "topic", topic)
-	})
+	a.outbox = link.NewPublisher(a.onLostMessage)
 	a.spool = a.openSpool(cfg.StateDir)
 	a.engine = session.New(session.Config{
 		Types: admittedTypes(cfg.Cards.Types), CardTimeout: cfg.Cards.Timeout.Duration, StartTimeout: cfg.Cards.SessionTimeout.Duration,

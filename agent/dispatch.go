@@ -54,7 +54,8 @@ func (x *exchange) isRepeat(payload []byte) bool {
 		x.ticket = ticket
 		return false
 	case repeats.Answered:
-		x.publish(reply)
+		x.ticket = ticket
+		x.publish(reply, "")
 	case repeats.Conflict:
 		x.finish(api.Reply{}, malformed("this id was used for another request within the last %v", repeats.Window))
 	case repeats.Forgotten:

@@ -2,7 +2,6 @@ package agent
 
 import (
 	"encoding/hex"
-	"encoding/json"
 	"sync"
 	"time"
 
@@ -38,11 +37,7 @@ func (a *Agent) emit(topic api.EventTopic, parameters api.Parameters) {
 func (a *Agent) openSpool(folder string) *spool.Spool {
 	return spool.Open(spool.Config{
 		Folder: folder,
-		Send: func(payload []byte, delivered func()) {
-			var event struct{ Topic api.EventTopic }
-			_ = json.Unmarshal(payload, &event) // we have encoded it
-			a.outbox.Add(link.Message{Topic: a.device.Event(event.Topic), Payload: payload, Delivered: delivered})
-		},
+		Send:   a.publishEvent,
 		Dropped: func(count int) {
 			a.log.Warn("events were lost while the broker was away", "count", count)
 			a.meters.dropped(count)

@@ -32,7 +32,7 @@ func TestStalledNamesTheLoopThatHangs(t *testing.T) {
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			log := make(stuckLog)
-			a := &Agent{log: slog.New(slog.NewTextHandler(log, nil)), engine: session.New(session.Config{})}
+			a := &Agent{log: slog.New(slog.NewTextHandler(log, nil)), engine: session.New(session.Config{}), outbox: link.NewPublisher(nil)}
 			a.spool = a.openSpool(t.TempDir())
 			a.settings.Store(&settings{config: config.Defaults(), link: link.Options{Brokers: []*url.URL{{Scheme: "mqtt", Host: "127.0.0.1:no port"}}}})
 			ctx, stop := context.WithCancel(t.Context())

@@ -12,7 +12,6 @@ import (
 
 	"apdugate/agent/api"
 	"apdugate/agent/control"
-	"apdugate/agent/internal/link"
 	"apdugate/agent/internal/repeats"
 	"apdugate/agent/internal/session"
 	"apdugate/scenario"
@@ -72,7 +71,7 @@ func (x *exchange) finish(reply api.Reply, err error, details ...slog.Attr) {
 	}
 	payload := encode(reply)
 	for range x.ticket.Finish(payload) {
-		x.publish(payload)
+		x.publish(payload, reply.SessionID)
 	}
 	runtime.Gosched()                                               // lets the reply leave before the log is written
 	if x.client == string(x.agent.device) && x.op == api.GetCards { // doctor, which looks for namesakes
@@ -93,10 +92,6 @@ func (x *exchange) describe() string {
 		return string(x.op)
 	}
 	return fmt.Sprintf("%s %d", x.op, x.counter)
-}
-
-func (x *exchange) publish(payload []byte) {
-	x.agent.outbox.Add(link.Message{Topic: x.agent.device.Reply(x.client), Payload: payload})
 }
 
 func encode[T api.Reply | api.Event | api.Status | api.UpdateState](message T) []byte {

@@ -14,8 +14,8 @@ import (
 	"crypto/rand"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"apdugate/agent/api"
@@ -33,8 +33,9 @@ type Client struct {
 	open    context.Context
 	close   context.CancelCauseFunc
 	workers sync.WaitGroup
-	// statusTurn serialises Status calls, since MQTT has one subscription for each filter.
-	statusTurn chan struct{}
+	boots   bootIDs
+	// largestTaken is the largest request that a broker has acknowledged.
+	largestTaken atomic.Int64
 
 	mu          sync.Mutex
 	conn        *link.Conn
@@ -54,7 +55,7 @@ func Dial(ctx context.Context, options Options) (*Client, error) {
 		return nil, err
 	}
 	c := &Client{
-		name: options.Name, timeout: cmp.Or(options.Timeout, time.Minute), statusTurn: make(chan struct{}, 1),
+		name: options.Name, timeout: cmp.Or(options.Timeout, time.Minute),
 		reconnected: make(chan struct{}), waiting: map[replyKey]chan api.Reply{},
 	}
 	settings.ClientID = options.Name + "-" + rand.Text()[:16]
@@ -120,44 +121,6 @@ func (c *Client) receive(m link.Message) {
 	case c.waiting[replyKey{api.DeviceOf(m.Topic), reply.ID}] <- reply:
 	default: // a duplicate, or for another process under the same name
 	}
-}
-
-// Status returns what a gateway last said about itself. If it never said
-// anything, or the broker's ACL hides it, Status waits until ctx ends or the timeout passes.
-func (c *Client) Status(ctx context.Context, device api.Device) (api.Status, error) {
-	var status api.Status
-	if err := api.CheckName(string(device)); err != nil {
-		return status, fmt.Errorf("device: %w", err)
-	}
-	ctx, cancel := context.WithTimeout(ctx, c.timeout)
-	defer cancel()
-	select {
-	case c.statusTurn <- struct{}{}:
-		defer func() { <-c.statusTurn }()
-	case <-ctx.Done():
-		return status, ctx.Err()
-	}
-	conn, _ := c.current()
-	payloads := make(chan []byte, 1)
-	err := conn.Subscribe(ctx, device.Status(), func(m link.Message) {
-		select {
-		case payloads <- m.Payload:
-		default:
-		}
-	})
-	if err != nil {
-		return status, err
-	}
-	defer conn.Unsubscribe(ctx, device.Status()) //nolint:errcheck // a subscription that stays does no harm
-	select {
-	case payload := <-payloads:
-		err = json.Unmarshal(payload, &status)
-	case <-conn.Lost():
-		err = conn.Err()
-	case <-ctx.Done():
-		err = fmt.Errorf("the broker has no status of %s: %w", device, ctx.Err())
-	}
-	return status, err
 }
 
 // Target names a card, or the gateway to ask for cards.

@@ -5,6 +5,8 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"hash/crc32"
+	"slices"
 	"sync"
 	"time"
 
@@ -24,31 +26,52 @@ type News struct {
 
 // Watch has hear called with the status, update state and events of a gateway,
 // or of all with [api.AnyDevice], until ctx ends. It returns once that has begun,
-// and goes on across reconnections. hear must not block. A client has one Watch at a time.
+// and goes on across reconnections. hear must not block.
 func (c *Client) Watch(ctx context.Context, device api.Device, hear func(News)) error {
 	if err := api.CheckName(string(device)); err != nil && device != api.AnyDevice {
 		return fmt.Errorf("device: %w", err)
 	}
-	subscribe := func(conn *link.Conn) error {
+	return c.watch(ctx, link.Subscription{Filters: newsFilters(device)}, hear)
+}
+
+// WatchDevices is [Client.Watch] for gateways by name. It suits brokers that refuse a
+// wildcard in a name's place, or send it no retained message. It subscribes with QoS 0,
+// since brokers allow few subscriptions of QoS 1.
+func (c *Client) WatchDevices(ctx context.Context, devices []api.Device, hear func(News)) error {
+	var filters []string
+	for _, device := range devices {
+		if err := api.CheckName(string(device)); err != nil {
+			return fmt.Errorf("device: %w", err)
+		}
+		filters = append(filters, newsFilters(device)...)
+	}
+	slices.Sort(filters)
+	return c.watch(ctx, link.Subscription{Filters: slices.Compact(filters), AtMostOnce: true}, hear)
+}
+
+func newsFilters(device api.Device) []string {
+	return []string{device.Status(), device.UpdateState(), device.Event("#")}
+}
+
+func (c *Client) watch(ctx context.Context, subscription link.Subscription, hear func(News)) error {
+	listen := func(conn *link.Conn) (stop func(), err error) {
 		bounded, cancel := context.WithTimeout(ctx, c.timeout)
 		defer cancel()
-		for _, filter := range []string{device.Status(), device.UpdateState(), device.Event("#")} {
-			err := conn.Subscribe(bounded, filter, func(m link.Message) {
-				if news, ok := readNews(m); ok && ctx.Err() == nil {
-					hear(news)
-				}
-			})
-			if err != nil {
-				return err
+		heard := heardTopics{}
+		subscription.Receive = func(m link.Message) {
+			if news, ok := readNews(m); ok && ctx.Err() == nil && !heard.repeats(m) {
+				hear(news)
 			}
 		}
-		return nil
+		return conn.Listen(bounded, subscription)
 	}
 	conn, reconnected := c.current()
-	if err := subscribe(conn); err != nil {
+	stop, err := listen(conn)
+	if err != nil {
 		return err
 	}
 	c.workers.Go(func() {
+		defer func() { stop() }()
 		for {
 			select {
 			case <-reconnected:
@@ -57,12 +80,29 @@ func (c *Client) Watch(ctx context.Context, device api.Device, hear func(News)) 
 			case <-c.open.Done():
 				return
 			}
-			if conn, reconnected = c.current(); subscribe(conn) != nil && ctx.Err() == nil {
+			conn, reconnected = c.current()
+			if next, err := listen(conn); err == nil {
+				stop = next
+			} else if ctx.Err() == nil {
 				conn.Abort(link.ErrLost) // the next connection gets another try
 			}
 		}
 	})
 	return nil
+}
+
+// heardTopics holds a hash of the last message on each topic of one connection.
+type heardTopics map[string]uint32
+
+// repeats reports a stored message that has come only because another listener subscribed.
+func (h heardTopics) repeats(m link.Message) bool {
+	const maxTopics = 1 << 18
+	sum := crc32.ChecksumIEEE(m.Payload)
+	last, known := h[m.Topic]
+	if known || len(h) < maxTopics {
+		h[m.Topic] = sum
+	}
+	return m.Retained && known && last == sum
 }
 
 func readNews(m link.Message) (News, bool) {
@@ -96,15 +136,15 @@ func (c *Client) Desire(ctx context.Context, device api.Device, desired *api.Des
 	echoed := make(chan struct{})
 	markEchoed := sync.OnceFunc(func() { close(echoed) })
 	conn, _ := c.current()
-	err := conn.Subscribe(ctx, topic, func(m link.Message) {
+	stop, err := conn.Listen(ctx, link.Subscription{Filters: []string{topic}, Receive: func(m link.Message) {
 		if !m.Retained && bytes.Equal(m.Payload, payload) {
 			markEchoed()
 		}
-	})
+	}})
 	if err != nil {
 		return err
 	}
-	defer conn.Unsubscribe(ctx, topic) //nolint:errcheck // a subscription that stays does no harm
+	defer stop()
 	if err := conn.Publish(ctx, link.Message{Topic: topic, Payload: payload, Retained: true}); err != nil {
 		return err
 	}

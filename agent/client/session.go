@@ -132,7 +132,8 @@ func (s *Session) open(ctx context.Context, request api.Request) error {
 
 func (s *Session) send(ctx context.Context, request api.Request, hasCommands bool) (api.Reply, error) {
 	request.Context, request.CardHandle = s.target.Context, s.target.CardHandle
-	return s.client.do(ctx, s.target.Device, request, stakes{commands: hasCommands, bootID: s.bootID})
+	commands := func() bool { return hasCommands }
+	return s.client.do(ctx, s.target.Device, request, stakes{commands: commands, bootID: s.bootID})
 }
 
 // ID returns the session's id, for whoever signs its scenarios.

@@ -3,15 +3,22 @@
 // Every connection is a new paho client with a clean session, so nothing that a
 // broker or paho stored while we were away is ever delivered. Reconnection is
 // done here because paho's has no jitter and does not subscribe again.
+//
+// No single message wedges a connection. Deadlines follow the bytes and not the
+// packets (watchdog), a useless message is not waited for (trimmer), and one that
+// the broker will not take is found and given up ([Publisher]).
 package link
 
 import (
+	"bufio"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"net"
 	"net/url"
+	"slices"
 	"time"
 
 	mqtt "github.com/eclipse/paho.mqtt.golang"
@@ -22,22 +29,38 @@ const (
 	mqtt311        = 4
 	keepAlive      = 20 * time.Second
 	networkTimeout = 10 * time.Second
-	subscribeError = 0x80
+	// bulkKeepAlive is for brokers that see no life in a connection until a packet is whole.
+	bulkKeepAlive = 10 * time.Minute
+	// handoverTimeout is how long paho waits for its writer to take a packet.
+	handoverTimeout = 30 * time.Second
+	// largePayload takes four seconds at 64 kbit/s.
+	largePayload = 32 << 10
 )
 
 // ErrLost reports that the connection ended.
 var ErrLost = errors.New("the connection to the broker was lost")
-
-// ErrSubscription reports a refused one.
-var ErrSubscription = errors.New("the broker refused the subscription")
 
 // Message is an MQTT message. All are sent with QoS 1.
 type Message struct {
 	Topic    string
 	Payload  []byte
 	Retained bool
-	// Delivered, if set, is called once the broker has the message. An [Outbox] never drops such a one, so their number has to be bounded.
+	// Series names messages that a [Publisher] keeps in order whatever their size. Others may overtake a large one.
+	Series string
+	// Delivered, if set, is called once the broker has the message. A [Publisher] never
+	// drops such a one to make room, so their number has to be bounded.
 	Delivered func()
+	// Undeliverable, if set, is called when a [Publisher] gives the message up. It may add others.
+	Undeliverable func(cause error)
+}
+
+func (m Message) isKept() bool  { return m.Delivered != nil }
+func (m Message) isLarge() bool { return len(m.Payload) > largePayload }
+
+func (m Message) undeliverable(cause error) {
+	if m.Undeliverable != nil {
+		m.Undeliverable(cause)
+	}
 }
 
 // Conn is one connection to a broker.
@@ -45,81 +68,118 @@ type Conn struct {
 	Broker *url.URL
 
 	client mqtt.Client
-	socket net.Conn
+	line   *line
+	stream *stream
 	alive  context.Context
 	end    context.CancelCauseFunc
+	// dialSecond opens another connection to the same broker, for publishing alone.
+	dialSecond func(context.Context) (*Conn, error)
+
+	listeners      listeners
+	subscribing    chan struct{}
+	unacknowledged unacknowledged
+	busy           stopwatch
 }
+
+// dialFunc is [dialSocket], which tests replace.
+type dialFunc func(ctx context.Context, broker *url.URL, options Options, wrap func(net.Conn) net.Conn) (net.Conn, error)
 
 // Dial connects to one broker and subscribes.
 func Dial(ctx context.Context, broker *url.URL, options Options) (*Conn, error) {
-	ctx, cancel := context.WithTimeoutCause(ctx, networkTimeout, fmt.Errorf("no answer within %v", networkTimeout))
+	return dialSubscribed(ctx, dialSocket, broker, options)
+}
+
+func dialSubscribed(ctx context.Context, dial dialFunc, broker *url.URL, options Options) (*Conn, error) {
+	ctx, cancel := withNetworkTimeout(ctx)
 	defer cancel()
-	socket, err := dialSocket(ctx, broker, options, func(raw net.Conn) net.Conn { return raw })
+	c, err := logIn(ctx, dial, broker, options, keepAlive)
 	if err != nil {
 		return nil, err
 	}
-	c := &Conn{Broker: broker, socket: socket}
-	c.alive, c.end = context.WithCancelCause(context.Background())
-	settings := mqtt.NewClientOptions().AddBroker(broker.String()).SetProtocolVersion(mqtt311).
-		SetClientID(options.ClientID).SetUsername(options.Username).SetPassword(options.Password).
-		SetCleanSession(true).SetAutoReconnect(false).SetOrderMatters(true).
-		SetKeepAlive(keepAlive).SetPingTimeout(networkTimeout).SetWriteTimeout(keepAlive + networkTimeout).
-		SetLogger(slog.New(slog.DiscardHandler)). // paho's own formats each line before it drops it
-		SetCustomOpenConnectionFn(func(*url.URL, mqtt.ClientOptions) (net.Conn, error) { return newTrimmer(socket), nil }).
-		SetConnectionLostHandler(func(_ mqtt.Client, err error) { c.end(fmt.Errorf("%w: %w", ErrLost, err)) })
-	if will := options.Will; will != nil {
-		settings.SetBinaryWill(will.Topic, will.Payload, qos, will.Retained)
-	}
-	c.client = mqtt.NewClient(settings)
-	if err = c.await(ctx, c.client.Connect()); err != nil {
-		err = explainLogin(err, broker)
-	} else {
-		err = c.Subscribe(ctx, options.Filter, options.Receive)
-	}
-	if err != nil {
+	filters := slices.DeleteFunc(append([]string{options.Filter}, options.MoreFilters...), func(filter string) bool { return filter == "" })
+	if _, err := c.Listen(ctx, Subscription{Filters: filters, Receive: options.Receive}); err != nil {
 		c.Abort(err)
 		return nil, err
+	}
+	second := options
+	second.ClientID += "-bulk"
+	second.Will = nil
+	c.dialSecond = func(ctx context.Context) (*Conn, error) {
+		ctx, cancel := withNetworkTimeout(ctx)
+		defer cancel()
+		return logIn(ctx, dial, broker, second, bulkKeepAlive)
 	}
 	return c, nil
 }
 
-// Subscribe has receive called for the messages that match filter.
-func (c *Conn) Subscribe(ctx context.Context, filter string, receive func(Message)) error {
-	token, err := c.call(ctx, func() mqtt.Token {
-		return c.client.Subscribe(filter, qos, func(_ mqtt.Client, m mqtt.Message) {
-			receive(Message{Topic: m.Topic(), Payload: m.Payload(), Retained: m.Retained()})
-		})
-	})
-	if err != nil {
-		return err
-	}
-	// paho does not count a refusal as an error.
-	if granted, ok := token.(*mqtt.SubscribeToken); ok && granted.Result()[filter] == subscribeError {
-		return fmt.Errorf("%w to %s; check its ACL", ErrSubscription, filter)
-	}
-	return nil
+func withNetworkTimeout(ctx context.Context) (context.Context, context.CancelFunc) {
+	return context.WithTimeoutCause(ctx, networkTimeout, fmt.Errorf("no answer within %v", networkTimeout))
 }
 
-// Unsubscribe ends a subscription.
-func (c *Conn) Unsubscribe(ctx context.Context, filter string) error {
-	_, err := c.call(ctx, func() mqtt.Token { return c.client.Unsubscribe(filter) })
-	return err
+func logIn(ctx context.Context, dial dialFunc, broker *url.URL, options Options, keepAlive time.Duration) (*Conn, error) {
+	c := &Conn{Broker: broker, subscribing: make(chan struct{}, 1)}
+	socket, err := dial(ctx, broker, options, func(raw net.Conn) net.Conn {
+		c.line = newLine(raw)
+		return c.line
+	})
+	if err != nil {
+		return nil, err
+	}
+	c.alive, c.end = context.WithCancelCause(context.Background())
+	c.stream = &stream{Conn: socket, writing: make(chan struct{}, 1)}
+	c.stream.in = &trimmer{
+		in: bufio.NewReader(socket), useless: options.Useless, busy: &c.busy,
+		onPingAnswer: c.stream.notePingAnswer, onClog: c.lose,
+	}
+	c.client = mqtt.NewClient(c.pahoOptions(options).SetKeepAlive(keepAlive))
+	if err := c.await(ctx, c.client.Connect()); err != nil {
+		err = explainLogin(err, broker)
+		c.Abort(err)
+		return nil, err
+	}
+	go (&watchdog{conn: c}).run()
+	return c, nil
+}
+
+func (c *Conn) pahoOptions(options Options) *mqtt.ClientOptions {
+	const never = time.Duration(math.MaxInt64)
+	settings := mqtt.NewClientOptions().AddBroker(c.Broker.String()).SetProtocolVersion(mqtt311).
+		SetClientID(options.ClientID).SetUsername(options.Username).SetPassword(options.Password).
+		SetCleanSession(true).SetAutoReconnect(false).SetOrderMatters(true).
+		SetPingTimeout(never).SetWriteTimeout(handoverTimeout).
+		SetLogger(slog.New(slog.DiscardHandler)) // paho's own formats each line before it drops it
+	settings.SetCustomOpenConnectionFn(func(*url.URL, mqtt.ClientOptions) (net.Conn, error) { return c.stream, nil })
+	settings.SetConnectionLostHandler(func(_ mqtt.Client, err error) { c.lose(err) })
+	settings.SetDefaultPublishHandler(func(_ mqtt.Client, m mqtt.Message) {
+		c.listeners.deliver(Message{Topic: m.Topic(), Payload: m.Payload(), Retained: m.Retained()})
+	})
+	if will := options.Will; will != nil {
+		settings.SetBinaryWill(will.Topic, will.Payload, qos, will.Retained)
+	}
+	return settings
 }
 
 // Publish sends a message and waits until the broker has it.
 func (c *Conn) Publish(ctx context.Context, m Message) error {
-	_, err := c.call(ctx, func() mqtt.Token { return c.send(m) })
-	return err
+	if m.isLarge() {
+		c.busy.start()
+		defer c.busy.stop()
+	}
+	tokens, err := c.start(ctx, func() []mqtt.Token { return []mqtt.Token{c.send(m)} })
+	if err != nil {
+		return err
+	}
+	return c.await(ctx, tokens[0])
 }
 
-// call starts an operation and waits for its end. paho blocks in the start itself while the
-// socket is stalled, and for its whole write timeout if the connection dies at that moment.
-func (c *Conn) call(ctx context.Context, start func() mqtt.Token) (mqtt.Token, error) {
-	started := make(chan mqtt.Token, 1)
-	go func() { started <- start() }()
+// start hands operations to paho. That blocks while the socket is stalled, and for
+// the whole handoverTimeout if the connection dies at that moment.
+func (c *Conn) start(ctx context.Context, operations func() []mqtt.Token) ([]mqtt.Token, error) {
+	started := make(chan []mqtt.Token, 1)
+	go func() { started <- operations() }()
 	select {
-	case token := <-started:
-		return token, c.await(ctx, token)
+	case tokens := <-started:
+		return tokens, c.Err()
 	case <-c.alive.Done():
 		return nil, c.Err()
 	case <-ctx.Done():
@@ -127,8 +187,17 @@ func (c *Conn) call(ctx context.Context, start func() mqtt.Token) (mqtt.Token, e
 	}
 }
 
+// send goes on trying while paho's writer is busy with a large packet.
 func (c *Conn) send(m Message) mqtt.Token {
-	return c.client.Publish(m.Topic, qos, m.Retained, m.Payload)
+	for {
+		began := time.Now()
+		token := c.client.Publish(m.Topic, qos, m.Retained, m.Payload)
+		timedOut := time.Since(began) >= handoverTimeout && isDone(token) && token.Error() != nil
+		if !timedOut || c.Err() != nil {
+			c.unacknowledged.add(token, len(m.Payload))
+			return token
+		}
+	}
 }
 
 func (c *Conn) await(ctx context.Context, token mqtt.Token) error {
@@ -142,11 +211,19 @@ func (c *Conn) await(ctx context.Context, token mqtt.Token) error {
 	}
 }
 
+func (c *Conn) lose(cause error) { c.end(fmt.Errorf("%w: %w", ErrLost, cause)) }
+
 // Lost is closed when the connection has ended, and Err then says why.
 func (c *Conn) Lost() <-chan struct{} { return c.alive.Done() }
 
 // Err is nil while the connection lasts.
 func (c *Conn) Err() error { return context.Cause(c.alive) }
+
+// BusyFor returns how long, in all, large messages have been arriving or been in [Conn.Publish].
+func (c *Conn) BusyFor() time.Duration { return c.busy.read() }
+
+// LargestUnacknowledged returns the size of that payload. After a loss, it is the likeliest to have been the cause.
+func (c *Conn) LargestUnacknowledged() int { return c.unacknowledged.largest() }
 
 // Close says goodbye, so that the broker drops the will.
 func (c *Conn) Close() {
@@ -160,5 +237,5 @@ func (c *Conn) Close() {
 // Abort drops the connection, so that the broker publishes the will.
 func (c *Conn) Abort(cause error) {
 	c.end(cause)
-	c.socket.Close()
+	c.line.drop()
 }

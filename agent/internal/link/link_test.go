@@ -17,7 +17,7 @@ import (
 	"github.com/eclipse/paho.mqtt.golang/packets"
 )
 
-// Connections themselves are tested against Mosquitto, in build/e2e.
+// Connections are tested against Mosquitto and NATS in build/e2e, and here against a scripted broker in fake time.
 
 func TestParseBrokers(t *testing.T) {
 	for address, want := range map[string]string{ //nolint:gosec // the password is there to be refused
@@ -49,9 +49,13 @@ func publishPacket(size int) []byte {
 	return wire.Bytes()
 }
 
+func trimming(wire io.Reader) *trimmer {
+	return &trimmer{in: bufio.NewReader(wire), onPingAnswer: func() {}, busy: &stopwatch{}}
+}
+
 func TestTrimmerCutsOnlyWhatIsTooLarge(t *testing.T) {
 	wire := slices.Concat(publishPacket(200), publishPacket(3*maxPacketSize), []byte{0xD0, 0}, publishPacket(0))
-	in := &trimmer{in: bufio.NewReader(iotest.HalfReader(bytes.NewReader(wire)))}
+	in := trimming(iotest.HalfReader(bytes.NewReader(wire)))
 	var sizes []int
 	for {
 		packet, err := packets.ReadPacket(in)
@@ -70,7 +74,7 @@ func TestTrimmerCutsOnlyWhatIsTooLarge(t *testing.T) {
 func FuzzTrimmer(f *testing.F) {
 	f.Add(publishPacket(200))
 	f.Fuzz(func(t *testing.T, wire []byte) {
-		if out, _ := io.ReadAll(&trimmer{in: bufio.NewReader(bytes.NewReader(wire))}); len(out) > len(wire) {
+		if out, _ := io.ReadAll(trimming(bytes.NewReader(wire))); len(out) > len(wire) {
 			t.Fatalf("%d bytes grew to %d", len(wire), len(out))
 		}
 	})
@@ -78,15 +82,17 @@ func FuzzTrimmer(f *testing.F) {
 
 func TestOutboxDropsFromTheHeaviestTopic(t *testing.T) {
 	dropped := map[string]int{}
-	o := NewOutbox(func(topic string) { dropped[topic]++ })
-	o.Add(Message{Topic: "status", Payload: []byte("old"), Retained: true})
-	o.Add(Message{Topic: "event", Payload: make([]byte, maxQueuedBytes), Delivered: func() {}})
-	o.Add(Message{Topic: "status", Payload: []byte("new"), Retained: true})
+	o := newOutbox(func(m Message, _ error) { dropped[m.Topic]++ })
+	add := func(m Message) { o.add(parcel{Message: m}) }
+	add(Message{Topic: "status", Payload: []byte("old"), Retained: true})
+	add(Message{Topic: "event", Payload: make([]byte, maxQueuedBytes), Delivered: func() {}})
+	add(Message{Topic: "status", Payload: []byte("new"), Retained: true})
 	for range 2 * maxQueued {
-		o.Add(Message{Topic: "flood"})
+		add(Message{Topic: "flood"})
 	}
 	conn := &Conn{alive: t.Context()}
 	first, _ := o.take(conn)
+	o.settle(conn)
 	second, _ := o.take(conn)
 	if first.Topic != "event" || string(second.Payload) != "new" || len(dropped) != 1 || dropped["flood"] != maxQueued+1 {
 		t.Errorf("got %v and %v, and dropped %v", first, second, dropped)

@@ -40,7 +40,7 @@ func LongestAttempt(options Options) time.Duration {
 }
 
 // Maintain connects again and again until ctx ends. serve returns when its
-// connection is lost or ctx ends. failed hears why each attempt or connection ended.
+// connection is lost or to be replaced, or when ctx ends. failed hears why each attempt or connection ended.
 func Maintain(ctx context.Context, dial func(context.Context) (*Conn, error), serve func(*Conn), failed func(error)) {
 	var pauses backoff
 	for {
@@ -48,9 +48,10 @@ func Maintain(ctx context.Context, dial func(context.Context) (*Conn, error), se
 		if err == nil {
 			began := time.Now()
 			serve(conn)
-			err = conn.Err()
 			conn.Close()
-			if pauses.since = (time.Time{}); time.Since(began) >= stable { // a link that flaps is no outage
+			err = conn.Err()
+			pauses.since = time.Time{} // a link that flaps is no outage
+			if time.Since(began) >= stable {
 				pauses = backoff{}
 			}
 		}

@@ -17,7 +17,12 @@ type Options struct {
 	Will               *Message
 	// Filter is subscribed to before a connection counts as made.
 	Filter string
+	// MoreFilters are subscribed to with it. Filter may then be empty.
+	MoreFilters []string
 	// Receive gets messages in order, and must not block. A payload of over
 	// about 2 MiB arrives cut short.
 	Receive func(Message)
+	// Useless, if set, tells from a large message's size and flag that it would be refused or ignored. Where such a
+	// one would block the line, only its start is received, padded with zeros, and a [ClogError] ends the connection.
+	Useless func(size int, retained bool) bool
 }

@@ -28,11 +28,13 @@ func (p *slowPaho) Publish(topic string, _ byte, _ bool, _ any) mqtt.Token {
 	return p.start()
 }
 
-func (p *slowPaho) Subscribe(string, byte, mqtt.MessageHandler) mqtt.Token { return p.start() }
-func (p *slowPaho) Unsubscribe(...string) mqtt.Token                       { return p.start() }
+func (p *slowPaho) SubscribeMultiple(map[string]byte, mqtt.MessageHandler) mqtt.Token {
+	return p.start()
+}
+func (p *slowPaho) Unsubscribe(...string) mqtt.Token { return p.start() }
 
 func (p *slowPaho) connect(lasting time.Duration) *Conn {
-	c := &Conn{client: p}
+	c := &Conn{client: p, subscribing: make(chan struct{}, 1)}
 	c.alive, c.end = context.WithCancelCause(context.Background())
 	time.AfterFunc(lasting, func() { c.end(ErrLost) })
 	return c
@@ -40,9 +42,8 @@ func (p *slowPaho) connect(lasting time.Duration) *Conn {
 
 func TestNoCallOutlastsItsConnection(t *testing.T) {
 	for name, call := range map[string]func(context.Context, *Conn) error{
-		"publish":     func(ctx context.Context, c *Conn) error { return c.Publish(ctx, Message{}) },
-		"subscribe":   func(ctx context.Context, c *Conn) error { return c.Subscribe(ctx, "a", nil) },
-		"unsubscribe": func(ctx context.Context, c *Conn) error { return c.Unsubscribe(ctx, "a") },
+		"publish":   func(ctx context.Context, c *Conn) error { return c.Publish(ctx, Message{}) },
+		"subscribe": func(ctx context.Context, c *Conn) error { return c.Subscribe(ctx, "a", nil) },
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			began := time.Now()
@@ -57,7 +58,7 @@ func TestNoCallOutlastsItsConnection(t *testing.T) {
 
 func TestPumpLeavesAStuckSenderBehind(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		outbox, delivered, began := NewOutbox(nil), 0, time.Now()
+		outbox, delivered, began := NewPublisher(nil), 0, time.Now()
 		add := func(topic string) { outbox.Add(Message{Topic: topic, Delivered: func() { delivered++ }}) }
 		add("first")
 		add("second")

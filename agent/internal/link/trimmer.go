@@ -4,25 +4,52 @@ import (
 	"bufio"
 	"encoding/binary"
 	"errors"
-	"net"
+	"fmt"
+	"time"
 )
 
-// maxPacketSize is above every request and reply that is within the limits.
-const maxPacketSize = 2<<20 + 256<<10
+const (
+	// maxPacketSize is above every request and reply that is within the limits.
+	maxPacketSize = 2<<20 + 256<<10
+
+	// A useless message is given up if, after measureFor, its rest would take longer than maxUselessWait.
+	measureFor     = 3 * time.Second
+	maxUselessWait = 30 * time.Second
+	maxTopicSize   = 1024
+)
+
+// ClogError ends a connection on which a useless message would have kept all others waiting.
+type ClogError struct {
+	Topic    string
+	Size     int
+	Retained bool
+}
+
+func (e *ClogError) Error() string {
+	return fmt.Sprintf("a message of %d bytes on %.200q blocks the line", e.Size, e.Topic)
+}
 
 // trimmer cuts oversized PUBLISH packets short as they are read. paho would
 // allocate up to 256 MiB for one, and its own limit drops the connection, which
 // a retained message would then do for ever. Cut short, the message is
 // acknowledged and can be refused like any other that is too large.
 type trimmer struct {
-	net.Conn
 	in *bufio.Reader
+	// useless is [Options.Useless].
+	useless      func(size int, retained bool) bool
+	onPingAnswer func()
+	onClog       func(error)
+	// busy runs while a large packet arrives.
+	busy *stopwatch
 
 	header     []byte // of the current packet, still to be handed over
 	pass, skip int    // bytes of its body to hand over, and then to drop
+	large      bool
+	// unwanted is set while the current packet is a useless one, which began to arrive at began.
+	unwanted *ClogError
+	began    time.Time
+	givenUp  bool
 }
-
-func newTrimmer(conn net.Conn) *trimmer { return &trimmer{Conn: conn, in: bufio.NewReader(conn)} }
 
 func (t *trimmer) Read(p []byte) (int, error) {
 	if len(t.header) == 0 && t.pass == 0 {
@@ -35,19 +62,36 @@ func (t *trimmer) Read(p []byte) (int, error) {
 		t.header = t.header[n:]
 		return n, nil
 	}
-	n, err := t.in.Read(p[:min(len(p), t.pass)])
+	p = p[:min(len(p), t.pass)]
+	if t.clogs() { // the start is handed over all the same, so that its sender can be answered
+		clear(p)
+		t.pass -= len(p)
+		return len(p), nil
+	}
+	n, err := t.in.Read(p)
 	t.pass -= n
 	return n, err
 }
 
+// clogs reports whether the current packet is useless and too slow to wait for.
+func (t *trimmer) clogs() bool {
+	if t.unwanted == nil || t.givenUp {
+		return t.givenUp
+	}
+	took := time.Since(t.began)
+	left := t.pass + t.skip
+	done := t.unwanted.Size - left
+	t.givenUp = took >= measureFor && done > 0 && took.Seconds()*float64(left) > maxUselessWait.Seconds()*float64(done)
+	return t.givenUp
+}
+
 // nextPacket reads a fixed header (MQTT 3.1.1 §2.2), whose length is a varint.
 func (t *trimmer) nextPacket() error {
-	const publish, maxLength = 3, 1<<28 - 1
-	skipped, err := t.in.Discard(t.skip)
-	if t.skip -= skipped; err != nil {
+	const publish, pingAnswer, maxLength = 3, 13, 1<<28 - 1
+	if err := t.finishPacket(); err != nil {
 		return err
 	}
-	kind, err := t.in.ReadByte()
+	first, err := t.in.ReadByte()
 	if err != nil {
 		return err
 	}
@@ -55,11 +99,61 @@ func (t *trimmer) nextPacket() error {
 	if err != nil {
 		return err
 	}
-	if length > maxLength || length > maxPacketSize && kind>>4 != publish {
+	kind := first >> 4
+	if length > maxLength || length > maxPacketSize && kind != publish {
 		return errors.New("the broker sent a malformed packet")
 	}
 	t.pass = int(min(length, maxPacketSize))
 	t.skip = int(length) - t.pass
-	t.header = binary.AppendUvarint([]byte{kind}, uint64(t.pass))
+	t.header = binary.AppendUvarint([]byte{first}, uint64(t.pass))
+	switch {
+	case kind == pingAnswer:
+		t.onPingAnswer()
+	case kind == publish && length > largePayload:
+		return t.beginLargeMessage(first, int(length))
+	}
+	return nil
+}
+
+func (t *trimmer) finishPacket() error {
+	for t.skip > 0 && !t.clogs() {
+		skipped, err := t.in.Discard(min(t.skip, t.in.Size()))
+		t.skip -= skipped
+		if err != nil {
+			return err
+		}
+	}
+	if t.givenUp {
+		t.onClog(t.unwanted)
+		return t.unwanted
+	}
+	if t.large {
+		t.busy.stop()
+	}
+	t.large = false
+	t.unwanted = nil
+	return nil
+}
+
+// beginLargeMessage looks at the variable header of a PUBLISH (§3.3.2): a topic with its length, and above QoS 0 an id.
+func (t *trimmer) beginLargeMessage(first byte, length int) error {
+	const retainFlag, qosFlags, idSize = 0x01, 0x06, 2
+	t.large = true
+	t.began = time.Now()
+	t.busy.start()
+	start, err := t.in.Peek(2 + maxTopicSize + idSize)
+	if err != nil {
+		return err
+	}
+	topicSize := int(binary.BigEndian.Uint16(start))
+	payloadSize := length - 2 - topicSize
+	if first&qosFlags != 0 {
+		payloadSize -= idSize
+	}
+	retained := first&retainFlag != 0
+	if t.useless != nil && t.useless(payloadSize, retained) {
+		topic := start[2:][:min(topicSize, maxTopicSize)]
+		t.unwanted = &ClogError{Topic: string(topic), Size: length, Retained: retained}
+	}
 	return nil
 }

@@ -31,7 +31,7 @@ const (
 	New Verdict = iota
 	// Running means that the first copy's reply will be sent once more.
 	Running
-	// Answered comes with the first reply.
+	// Answered comes with the first reply, and its ticket.
 	Answered
 	// Forgotten means that the request was answered and the reply is no longer held.
 	Forgotten
@@ -100,7 +100,7 @@ func (m *Memory) Begin(client, id string, payload []byte) (verdict Verdict, tick
 	case first.reply == nil:
 		return Forgotten, nil, nil
 	default:
-		return Answered, nil, first.reply
+		return Answered, first, first.reply
 	}
 }
 
@@ -125,6 +125,21 @@ func (t *Ticket) Finish(reply []byte) (copies int) {
 		m.sweeper = time.AfterFunc(Window+time.Second, m.sweep)
 	}
 	return 1 + t.waiters
+}
+
+// Replace has repeats get a shorter reply than the one that was stored. A nil ticket does nothing.
+func (t *Ticket) Replace(reply []byte) {
+	if t == nil {
+		return
+	}
+	m, l := t.memory, t.ledger
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if saved := len(t.reply) - len(reply); saved > 0 {
+		t.reply = reply
+		l.bytes -= saved
+		m.bytes -= saved
+	}
 }
 
 // sweep keeps card data from lingering in an idle gateway's memory.

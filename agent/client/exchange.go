@@ -1,0 +1,153 @@
+package client
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"time"
+
+	"apdugate/agent/api"
+	"apdugate/agent/internal/link"
+	"apdugate/agent/internal/repeats"
+	"apdugate/scenario"
+)
+
+const (
+	firstResend = time.Second
+	lastResend  = 8 * time.Second
+	// resendWindow ends well before a gateway forgets the request.
+	resendWindow = repeats.Window - 10*time.Second
+	// quickSize is how much of a request the first pause allows for.
+	quickSize = 4 << 10
+	// maxHangUps is how often a connection may end under one request.
+	maxHangUps = 3
+	// maxExtension lets the largest request and the largest reply cross the slowest line.
+	maxExtension = 12 * time.Minute
+)
+
+// withReplyTimeout does not count the time in which large messages cross this client's own line.
+func (c *Client) withReplyTimeout(ctx context.Context) (context.Context, context.CancelFunc) {
+	bounded, cancel := context.WithCancelCause(ctx)
+	conn, _ := c.current()
+	busy := conn.BusyFor()
+	latest := time.Now().Add(c.timeout).Add(maxExtension)
+	var check func()
+	check = func() {
+		now, _ := c.current()
+		if now != conn {
+			conn, busy = now, 0
+		}
+		extension := conn.BusyFor() - busy
+		busy += extension
+		if extension <= 0 || bounded.Err() != nil || time.Now().After(latest) {
+			cancel(context.DeadlineExceeded)
+			return
+		}
+		time.AfterFunc(min(extension, c.timeout), check)
+	}
+	timer := time.AfterFunc(c.timeout, check)
+	return bounded, func() {
+		timer.Stop()
+		cancel(nil)
+	}
+}
+
+// exchange publishes the same bytes until a reply comes, and says how often they may have gone out.
+func (c *Client) exchange(ctx context.Context, device api.Device, request api.Request) (_ api.Reply, sent int, _ error) {
+	payload, err := json.Marshal(request)
+	if err != nil {
+		return api.Reply{}, 0, err
+	}
+	if len(payload) > api.MaxRequestSize {
+		return api.Reply{}, 0, scenario.Errorf(scenario.CodeMalformed, "the request has %d bytes; the limit is %d MiB", len(payload), api.MaxRequestSize>>20)
+	}
+	replies, forget, err := c.expect(replyKey{device, request.ID})
+	if err != nil {
+		return api.Reply{}, 0, err
+	}
+	defer forget()
+
+	out := sending{client: c, message: link.Message{Topic: device.Request(c.name), Payload: payload}}
+	// A copy that followed sooner could only queue up behind the first on the gateway's line.
+	crossing := link.TimeToCross(max(len(payload)-quickSize, 0))
+	for pause := firstResend; ; pause = min(2*pause, lastResend) {
+		conn, reconnected := c.current()
+		if err := out.send(ctx, conn); err != nil {
+			return api.Reply{}, out.count, fmt.Errorf("%w from %s: %w", ErrNoReply, device, err)
+		}
+		select {
+		case reply := <-replies:
+			return reply, out.count, nil
+		case <-time.After(pause + crossing):
+		case <-reconnected:
+		case <-c.open.Done():
+			return api.Reply{}, out.count, ErrClosed
+		case <-ctx.Done():
+			if lost := conn.Err(); lost != nil {
+				return api.Reply{}, out.count, fmt.Errorf("%w from %s: %w: %w", ErrNoReply, device, lost, endOf(ctx))
+			}
+			return api.Reply{}, out.count, fmt.Errorf("%w from %s: %w", ErrNoReply, device, endOf(ctx))
+		}
+	}
+}
+
+// endOf is ctx.Err for a context from [Client.withReplyTimeout].
+func endOf(ctx context.Context) error {
+	if errors.Is(context.Cause(ctx), context.DeadlineExceeded) {
+		return context.DeadlineExceeded
+	}
+	return ctx.Err()
+}
+
+// sending is the copies of one request.
+type sending struct {
+	client  *Client
+	message link.Message
+
+	count   int
+	began   time.Time
+	hangUps int
+}
+
+// send publishes one more copy, if that is possible and safe. It fails only for a request that the broker will not take.
+func (s *sending) send(ctx context.Context, conn *link.Conn) error {
+	if ctx.Err() != nil || conn.Err() != nil || s.count > 0 && time.Since(s.began) >= resendWindow {
+		return nil
+	}
+	s.count++
+	if s.count == 1 {
+		s.began = time.Now()
+	}
+	size := len(s.message.Payload)
+	err := conn.Publish(ctx, s.message)
+	isLargestYet := int64(size) > s.client.largestTaken.Load()
+	switch {
+	case err == nil:
+		s.hangUps = 0
+		s.client.largestTaken.Store(max(int64(size), s.client.largestTaken.Load()))
+	case ctx.Err() == nil && conn.LargestUnacknowledged() == size:
+		s.hangUps++
+	}
+	// A size that has passed before gets more tries, since the line is then the likelier cause.
+	if s.hangUps >= maxHangUps && isLargestYet || s.hangUps >= 2*maxHangUps {
+		return scenario.Errorf(scenario.CodeMalformed,
+			"the broker hung up each time that the request was sent; its %d bytes may be over the broker's packet limit", size)
+	}
+	return nil
+}
+
+func (c *Client) expect(key replyKey) (replies chan api.Reply, forget func(), err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.waiting[key] != nil {
+		return nil, nil, fmt.Errorf("a request with the id %q is under way", key.id)
+	}
+	replies = make(chan api.Reply, 1)
+	c.waiting[key] = replies
+	return replies, func() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		delete(c.waiting, key)
+	}, nil
+}

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"reflect"
@@ -16,11 +17,27 @@ import (
 // Decode reads TOML into a struct, however an editor has saved it. An unknown key
 // is an error, which like any other begins with path and the line.
 func Decode[T any](path string, data []byte, into *T) error {
+	return decode(path, data, into, true)
+}
+
+// DecodeSome is [Decode] for a struct that has only some of the file's keys.
+func DecodeSome[T any](path string, data []byte, into *T) error {
+	return decode(path, data, into, false)
+}
+
+func decode[T any](path string, data []byte, into *T, strict bool) error {
 	source, err := asUTF8(path, text.Decode(data))
+	if err == nil {
+		source, err = asTyped(path, source)
+	}
 	if err != nil {
 		return err
 	}
-	if err := toml.NewDecoder(strings.NewReader(source)).DisallowUnknownFields().Decode(into); err != nil {
+	decoder := toml.NewDecoder(strings.NewReader(source))
+	if strict {
+		decoder.DisallowUnknownFields()
+	}
+	if err := decoder.Decode(into); err != nil {
 		return explain(path, source, keysOf(reflect.TypeFor[T]()), err)
 	}
 	return nil
@@ -48,14 +65,15 @@ func explain(path, source string, keys knownKeys, err error) error {
 	problem := strings.TrimPrefix(err.Error(), "toml: ")
 	decodeErr, ok := errors.AsType[*toml.DecodeError](err)
 	if wrong, isDuration := errors.AsType[notADuration](err); !ok && isDuration { // go-toml gives no line for a number
-		if at := regexp.MustCompile(`(?m)^[^#\n]*(timeout|age|wait|for|within)\s*=\s*` + regexp.QuoteMeta(string(wrong)) + `\s*(#|$)`).FindStringIndex(source); at != nil {
+		if at := regexp.MustCompile(`(?m)^[^#\n]*(timeout|age|wait|for|within)\s*=\s*` + regexp.QuoteMeta(wrong.written) + `\s*(#|$)`).FindStringIndex(source); at != nil {
 			path += fmt.Sprint(":", 1+strings.Count(source[:at[0]], "\n"))
 		}
 	}
 	if !ok {
 		return fmt.Errorf("%s: %s", path, problem)
 	}
-	line, _ := decodeErr.Position()
+	line, column := decodeErr.Position()
+	problem = cmp.Or(explainSyntax(source, line, column), problem)
 	key := strings.Join(decodeErr.Key(), ".")
 	if kind, known := keys[strings.ToLower(key)]; known && strings.HasPrefix(problem, "cannot ") {
 		problem = fmt.Sprintf("%s must be %s", key, describe(key, kind))

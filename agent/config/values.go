@@ -3,8 +3,9 @@ package config
 import (
 	"crypto/x509"
 	"fmt"
-	"strings"
 	"time"
+
+	"apdugate/scenario/text"
 )
 
 // Duration is written with its unit, as in "10s". It is a struct so that a bare
@@ -13,8 +14,8 @@ type Duration struct{ time.Duration }
 
 // UnmarshalText implements [encoding.TextUnmarshaler].
 func (d *Duration) UnmarshalText(written []byte) (err error) {
-	if d.Duration, err = time.ParseDuration(strings.ToLower(strings.ReplaceAll(string(written), " ", ""))); err != nil {
-		return notADuration(written)
+	if d.Duration, err = text.ParseDuration(string(written)); err != nil {
+		return notADuration{err, string(written)}
 	}
 	return nil
 }
@@ -22,10 +23,9 @@ func (d *Duration) UnmarshalText(written []byte) (err error) {
 // MarshalText implements [encoding.TextMarshaler].
 func (d Duration) MarshalText() ([]byte, error) { return []byte(d.String()), nil }
 
-type notADuration string
-
-func (e notADuration) Error() string {
-	return fmt.Sprintf(`%q is not a duration such as "10s" or "1h"`, string(e))
+type notADuration struct {
+	error
+	written string
 }
 
 // OID is written with dots.
@@ -33,7 +33,7 @@ type OID struct{ x509.OID }
 
 // UnmarshalText implements [encoding.TextUnmarshaler].
 func (o *OID) UnmarshalText(written []byte) (err error) {
-	if o.OID, err = x509.ParseOID(strings.TrimSpace(string(written))); err != nil {
+	if o.OID, err = x509.ParseOID(text.Plain(string(written))); err != nil {
 		return fmt.Errorf(`%q is not an OID such as "1.2.276.0.76.4.293"`, written)
 	}
 	return nil

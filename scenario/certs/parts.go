@@ -4,7 +4,6 @@ import (
 	"errors"
 	"regexp"
 	"strings"
-	"unicode"
 
 	"apdugate/scenario/text"
 )
@@ -45,7 +44,7 @@ func splitParts(path string, data []byte) ([]part, error) {
 	if strings.TrimSpace(content) == "" {
 		return nil, errors.New("the file is empty: neither PEM, DER nor base64")
 	}
-	der, err := text.Base64(withoutInvisibles(content))
+	der, err := text.Base64(text.WithoutInvisibles(content))
 	if err != nil || len(der) == 0 || der[0] != 0x30 {
 		return nil, errors.New("neither PEM, DER nor base64")
 	}
@@ -96,7 +95,7 @@ func isComment(prefix string) bool {
 
 // decode reads what stands between a block's markers.
 func (p *part) decode(body string) {
-	body = withoutInvisibles(escapedLineEnds.Replace(body))
+	body = text.WithoutInvisibles(escapedLineEnds.Replace(body))
 	body = strings.ReplaceAll(body, "\n>", "\n") // quoted in a mail
 	if strings.Contains(body, ":") {
 		for _, header := range pemHeader.FindAllStringSubmatch(body, -1) {
@@ -111,13 +110,4 @@ func (p *part) decode(body string) {
 	if err == nil && len(data) > 0 {
 		p.data, p.damage = data, nil
 	}
-}
-
-func withoutInvisibles(s string) string {
-	return strings.Map(func(r rune) rune {
-		if unicode.Is(unicode.Cf, r) {
-			return -1
-		}
-		return r
-	}, s)
 }

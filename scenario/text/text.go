@@ -78,14 +78,14 @@ func detectUTF16(data []byte) encoding.Encoding {
 // because the digits may be a PIN.
 func Hex(s string) ([]byte, error) {
 	var decoded []byte
-	groups := strings.FieldsFunc(s, func(r rune) bool { return unicode.IsSpace(r) || r == ':' })
+	groups := strings.FieldsFunc(WithoutInvisibles(s), func(r rune) bool { return unicode.IsSpace(r) || r == ':' })
 	for i, group := range groups {
 		if len(group) > 2 && strings.EqualFold(group[:2], "0x") {
 			group = group[2:]
 		}
 		for _, r := range group {
 			if !unicode.Is(unicode.ASCII_Hex_Digit, r) {
-				return nil, fmt.Errorf("%q is not a hex digit", r)
+				return nil, notHex(r)
 			}
 		}
 		var err error
@@ -94,6 +94,13 @@ func Hex(s string) ([]byte, error) {
 		}
 	}
 	return decoded, nil
+}
+
+func notHex(r rune) error {
+	if IsLookalike(r) {
+		return fmt.Errorf("%s is not a hex digit", Describe(r))
+	}
+	return fmt.Errorf("%q is not a hex digit", r)
 }
 
 // Base64 decodes either alphabet, padded or not, on any number of lines.

@@ -33,9 +33,9 @@ func Main[G any](name, description string, grammar *G, options ...kong.Option) {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second interrupt kills
 	certs.SetDefault(certs.Reader{Warn: warnOnce(name)})
-	parser := kong.Must(grammar, append(options, kong.Name(name), kong.Description(description),
+	parser := kong.Must(grammar, append(options, kong.PostBuild(readTypedValues), kong.Name(name), kong.Description(description),
 		kong.BindTo(ctx, (*context.Context)(nil)), kong.ConfigureHelp(kong.HelpOptions{Compact: true, NoExpandSubcommands: true, WrapUpperBound: 80}))...)
-	command, err := parser.Parse(os.Args[1:])
+	command, err := parser.Parse(asTyped(parser, os.Args[1:]))
 	if parseErr, ok := errors.AsType[*kong.ParseError](err); ok {
 		path := name
 		if selected := parseErr.Context.Selected(); selected != nil {
@@ -51,10 +51,14 @@ func Main[G any](name, description string, grammar *G, options ...kong.Option) {
 	for line := range strings.Lines(err.Error()) {
 		fmt.Fprintf(os.Stderr, "%s: %s\n", name, text.Printable(strings.TrimSuffix(line, "\n")))
 	}
+	_, isUsage := errors.AsType[usageError](err)
+	if names := lookalikesIn(err.Error()); isUsage && len(names) > 0 {
+		fmt.Fprintf(os.Stderr, "note: that has %s in it, as pasted text often does\n", strings.Join(names, " and "))
+	}
 	if hinted, ok := errors.AsType[hintedError](err); ok {
 		fmt.Fprintf(os.Stderr, "hint: %s\n", text.Printable(hinted.hint))
 	}
-	if _, ok := errors.AsType[usageError](err); ok {
+	if isUsage {
 		os.Exit(exitUsage)
 	}
 	os.Exit(exitFailure)

@@ -53,7 +53,7 @@ func (e *exam) checkConfiguration() (loaded bool) {
 	for _, warning := range e.config.CertificateWarnings() {
 		c.warn(warning, "the rest is in use; if this one is needed, have it issued again, and else take it out")
 	}
-	for _, secret := range []string{e.config.MQTT.Key, e.config.MQTT.PasswordFile} {
+	for _, secret := range []string{e.config.MQTT.Key, e.config.MQTT.PasswordFile, e.config.ProxyPasswordFile} {
 		if info, err := os.Stat(secret); err == nil && info.Mode()&0o004 != 0 {
 			c.warn("every user can read "+secret, "sudo chmod o= "+secret)
 		}

@@ -26,6 +26,8 @@ const (
 	brokerCAName   = "broker-ca.pem"
 	anchorsName    = "signer-ca.pem"
 	releaseKeyName = "release.pub"
+
+	proxyPasswordName = "proxy-password"
 )
 
 type enrolCommand struct {
@@ -38,6 +40,8 @@ type enrolCommand struct {
 	Workplace  string   `default:"w1" placeholder:"ID" help:"The clients' workplace (default w1)."`
 	ReleaseKey string   `placeholder:"FILE" help:"The public key that updates are signed with."`
 	PN532      string   `name:"pn532" enum:",spi,i2c,uart" default:"" placeholder:"spi|i2c|uart" help:"Use a PN532 on this bus, and not the USB readers."`
+
+	Network enrolNetwork `embed:""`
 
 	Cert  string `placeholder:"FILE" help:"The second step: take the signed certificate. - is standard input."`
 	Force bool   `help:"Replace files that differ. The key is never replaced."`
@@ -100,6 +104,10 @@ func (c *enrolCommand) begin(ctx context.Context, p *program) (report enrolRepor
 	if err != nil {
 		return report, cli.Usage(err)
 	}
+	networkFiles, err := c.Network.complete(p.Config)
+	if err != nil {
+		return report, cli.Usage(err)
+	}
 	configuration := c.configuration()
 	if _, err := config.Parse("the configuration", configuration); err != nil {
 		return report, cli.Usage(err)
@@ -113,12 +121,16 @@ func (c *enrolCommand) begin(ctx context.Context, p *program) (report enrolRepor
 	}
 	report.Device, report.Request = c.Device, string(request.Content)
 	report.Next = fmt.Sprintf("have this request signed, as with: apdugatectl pki device %s --csr %s. Then run: sudo apdugate enrol --cert FILE", c.Device, requestName)
-	report.Written, err = c.write(ctx, append(files, key, request, cli.File{Path: p.Config, Mode: 0o644, Content: configuration}))
+	files = append(append(files, networkFiles...), key, request)
+	if note, needed := pendingNote(filepath.Join(folder, certName)); needed {
+		files = append(files, note)
+	}
+	report.Written, err = c.write(ctx, append(files, cli.File{Path: p.Config, Mode: 0o644, Content: configuration}))
 	return report, err
 }
 
 func (c *enrolCommand) takeCertificate(ctx context.Context, p *program) (report enrolReport, err error) {
-	if c.Device+c.CA+c.ReleaseKey+c.PN532 != "" || len(c.Broker)+len(c.Anchor)+len(c.Client) > 0 {
+	if c.Device+c.CA+c.ReleaseKey+c.PN532 != "" || len(c.Broker)+len(c.Anchor)+len(c.Client) > 0 || c.Network.isGiven() {
 		return report, cli.Usagef("--cert is a step of its own, and goes without the flags of the first")
 	}
 	cfg, err := config.Load(p.Config)
@@ -136,16 +148,24 @@ func (c *enrolCommand) takeCertificate(ctx context.Context, p *program) (report 
 	if err != nil {
 		return report, err
 	}
-	chain, err := certs.Decode(data)
-	if err == nil {
-		err = checkDeviceCertificate(chain[0], key, cfg.Device)
+	path := c.Cert
+	if path == "-" {
+		path = ""
 	}
+	list, err := certs.Default().For(certs.OwnChain).Decode(path, data)
 	if err != nil {
+		return report, err
+	}
+	chain := certs.ChainOf(key, list)
+	if err := checkDeviceCertificate(chain, cfg.Device); err != nil {
 		return report, fmt.Errorf("%s: %w", name, err)
 	}
 	report.Device, report.Next = cfg.Device, "sudo systemctl restart apdugate && sudo apdugate doctor"
 	report.Written, err = c.write(ctx, []cli.File{{Path: cfg.MQTT.Cert, Mode: 0o644, Content: encodeCertificates(chain)}})
-	return report, err
+	if err != nil {
+		return report, err
+	}
+	return report, endWait(ctx, p.Config, cfg.MQTT.Cert)
 }
 
 // write leaves out what is there already, and replaces nothing without leave.
@@ -160,8 +180,10 @@ func (c *enrolCommand) write(ctx context.Context, files []cli.File) (written []s
 			fresh = append(fresh, file)
 		case err != nil:
 			return nil, err
-		case bytes.Equal(old, file.Content):
+		case bytes.Equal(old, file.Content) && !isTooOpen(file):
 			continue
+		case bytes.Equal(old, file.Content):
+			replacing = append(replacing, file)
 		default:
 			if replacing = append(replacing, file); !config.IsBlank(old) {
 				conflicts = append(conflicts, file.Path)

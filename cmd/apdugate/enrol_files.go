@@ -2,7 +2,6 @@ package main
 
 import (
 	"bytes"
-	"crypto"
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
@@ -23,7 +22,6 @@ import (
 	"apdugate/cmd/internal/cli"
 	"apdugate/scenario/certs"
 	"apdugate/scenario/text"
-	"apdugate/scenario/trust"
 )
 
 var usualPorts = map[config.Bus]string{config.SPI: "SPI0.0", config.I2C: "I2C1", config.UART: "/dev/ttyAMA0"}
@@ -35,12 +33,21 @@ func (c *enrolCommand) configuration() []byte {
 	setList := func(key string, values ...string) { writeSetting(&file, key, values) }
 	file.WriteString("# /usr/share/doc/apdugate/configuration.md has every key. Paths start at this folder.\n")
 	set("device", c.Device)
+	if proxy := c.Network.settings.Proxy; proxy != "" {
+		set("proxy", proxy)
+	}
+	if path := c.Network.settings.ProxyPasswordFile; path != "" {
+		set("proxy_password_file", path)
+	}
 	file.WriteString("\n[mqtt]\n")
 	if setList("brokers", c.Broker...); c.CA != "" {
 		set("ca", brokerCAName)
 	}
 	set("cert", certName)
 	set("key", keyName)
+	if protocols := c.Network.settings.MQTT.ALPN; len(protocols) > 0 {
+		setList("alpn", protocols...)
+	}
 	file.WriteString("\n[trust]\n")
 	if setList("anchors", anchorsName); c.ReleaseKey != "" {
 		file.WriteString("\n[update]\n")
@@ -80,7 +87,7 @@ func (c *enrolCommand) copies(folder string) (files []cli.File, err error) {
 		return nil, fmt.Errorf("--anchor: %w", err)
 	}
 	if add(anchorsName, encodeCertificates(anchors), c.Anchor...); c.CA != "" {
-		cas, err := certs.ReadFiles(c.CA)
+		cas, err := certs.Default().For(certs.ServerCA).ReadFiles(c.CA)
 		if err != nil {
 			return nil, fmt.Errorf("--ca: %w", err)
 		}
@@ -98,15 +105,7 @@ func (c *enrolCommand) copies(folder string) (files []cli.File, err error) {
 }
 
 func (c *enrolCommand) readAnchors() ([]*x509.Certificate, error) {
-	anchors, err := certs.ReadFiles(c.Anchor...)
-	if err != nil {
-		return nil, err
-	}
-	verifier, err := trust.New(trust.Config{Anchors: anchors})
-	if err == nil {
-		verifier.Close()
-	}
-	return anchors, err
+	return config.ReadAnchors(certs.Default(), c.Anchor...)
 }
 
 func isSameFile(a, b string) bool {
@@ -122,13 +121,25 @@ func encodeCertificates(list []*x509.Certificate) (encoded []byte) {
 	return encoded
 }
 
+// secretFile is one that only root and the service can read.
+func secretFile(path string) cli.File {
+	file := cli.File{Path: path, Mode: 0o600}
+	if group, err := user.LookupGroup(serviceUser); err == nil && os.Geteuid() == 0 {
+		file.Mode = 0o640
+		file.Group, _ = strconv.Atoi(group.Gid) // they are numbers on Unix
+	}
+	return file
+}
+
+// isTooOpen reports whether a secret lies where every user can read it.
+func isTooOpen(file cli.File) bool {
+	info, err := os.Lstat(file.Path)
+	return err == nil && info.Mode().IsRegular() && info.Mode()&^file.Mode&0o004 != 0
+}
+
 // identityFiles keeps a key that is there, and a request that fits it and the name.
 func identityFiles(folder, device string) (keyFile, requestFile cli.File, err error) {
-	keyFile = cli.File{Path: filepath.Join(folder, keyName), Mode: 0o600}
-	if group, err := user.LookupGroup(serviceUser); err == nil && os.Geteuid() == 0 {
-		keyFile.Mode = 0o640
-		keyFile.Group, _ = strconv.Atoi(group.Gid) // they are numbers on Unix
-	}
+	keyFile = secretFile(filepath.Join(folder, keyName))
 	if keyFile.Content, err = text.ReadFile(keyFile.Path); errors.Is(err, fs.ErrNotExist) {
 		keyFile.Content, err = newKey()
 	}
@@ -159,10 +170,11 @@ func newKey() ([]byte, error) {
 }
 
 // checkDeviceCertificate lets one pass that is not valid yet, since a new Pi's clock is often behind.
-func checkDeviceCertificate(cert *x509.Certificate, key crypto.Signer, device string) error {
-	switch {
-	case !certs.Matches(cert, key):
+func checkDeviceCertificate(chain []*x509.Certificate, device string) error {
+	if len(chain) == 0 {
 		return errors.New("this certificate is for another key; have this gateway's own request signed")
+	}
+	switch cert := chain[0]; {
 	case certs.Name(cert) != device:
 		return fmt.Errorf("this certificate names %.64q, and the broker's ACL would want %q", certs.Name(cert), device)
 	case time.Now().After(cert.NotAfter):

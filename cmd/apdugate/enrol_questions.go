@@ -31,7 +31,7 @@ type question struct {
 
 func (c *enrolCommand) questions() []question {
 	readable := func(path string) error {
-		_, err := certs.ReadFiles(path)
+		_, err := certs.Default().For(certs.ServerCA).ReadFiles(path)
 		return err
 	}
 	return []question{

@@ -27,7 +27,10 @@ func RunGateway(ctx context.Context, path string, makeDrivers func(*config.Confi
 	defer signal.Stop(hangups)
 
 	cfg, err := config.Load(path)
-	if err != nil {
+	if err == nil && awaitsCertificate(cfg) {
+		cfg, err = awaitEnrolment(ctx, path, Logger())
+	}
+	if err != nil || cfg == nil {
 		return Usage(err)
 	}
 	s := &service{path: path, log: Logger()}

@@ -106,6 +106,7 @@ type settings struct {
 	updates      updates.Settings
 	certificates []api.Certificate
 	read         time.Time
+	files        []config.Stamp
 	// inForce ends when a reload has replaced them.
 	inForce context.Context
 	retire  context.CancelFunc
@@ -160,6 +161,7 @@ func admittedTypes(types []config.CardType) []session.CardType {
 }
 
 func (a *Agent) load(cfg *config.Config) (*settings, trust.Config, error) {
+	files := cfg.Stamps()
 	trusted, err := a.trustConfig(cfg)
 	if err != nil {
 		return nil, trusted, err
@@ -177,6 +179,7 @@ func (a *Agent) load(cfg *config.Config) (*settings, trust.Config, error) {
 	options, err := a.linkOptions(cfg.MQTT, route, certificates)
 	updating, updateErr := updateSettings(cfg, route)
 	loaded := &settings{config: cfg, access: cfg.Access, link: options, updates: updating, certificates: certificates, read: time.Now()}
+	loaded.files = files
 	loaded.inForce, loaded.retire = context.WithCancel(context.Background())
 	return loaded, trusted, cmp.Or(err, updateErr, readErr)
 }

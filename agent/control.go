@@ -197,6 +197,7 @@ func (a *Agent) localStatus() control.Status {
 		Maintenance: settings.config.Maintenance.Enabled, Warnings: a.warnings(reach.Gap.CauseWithClient),
 	}
 	status.Environment = describeEnvironment()
+	status.Files = settings.files
 	status.Broker.WaitingEvents, status.Broker.DroppedEvents = a.spool.Backlog()
 	for _, entry := range a.logbook.Recent() {
 		if !slices.Contains(status.Warnings, entry.Text) {

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"apdugate/agent/api"
+	"apdugate/agent/config"
 	"apdugate/scenario"
 )
 
@@ -26,6 +27,8 @@ type Status struct {
 	Errors []LoggedError `json:"errors,omitempty"`
 	// Environment is missing from an older agent's status.
 	Environment *Environment `json:"environment,omitempty"`
+	// Files has those that it has read its settings from. An older agent's status lacks it.
+	Files []config.Stamp `json:"files,omitempty"`
 }
 
 // Environment is what the agent has got from whoever started it.

@@ -9,7 +9,6 @@ import (
 	"os"
 	"slices"
 	"strings"
-	"time"
 
 	"apdugate/agent/config"
 	"apdugate/agent/control"
@@ -101,28 +100,6 @@ func (e *exam) checkAgent(ctx context.Context, loaded bool) {
 		c.pass(fmt.Sprintf("version %s runs as %s", e.agent.Version, e.agent.Device))
 		if update := e.agent.Update; update != nil && update.Reason != "" {
 			e.check("update").warn(fmt.Sprintf("%s %s: %s", update.Version, update.Phase, update.Reason), "tell the operator; the gateway goes on with the version that it has")
-		}
-	}
-}
-
-// checkAgentIsCurrent comes last, because all other checks go by the files and not by what the agent has made of them.
-func (e *exam) checkAgentIsCurrent() {
-	if e.agent == nil {
-		return
-	}
-	const mendThenRestart = "mend what else fails here, if anything" + thenRestart
-	c, read := e.check("agent"), time.Now().Add(-e.agent.SettingsAge)
-	if link := e.agent.Broker; !link.Connected && !e.isBeingEvicted() {
-		c.fail("it is not connected to the broker: "+cmp.Or(link.Error, "it has only just started"), mendThenRestart)
-	}
-	if len(e.agent.Readers) == 0 && !slices.ContainsFunc(e.config.Readers, func(r config.Reader) bool { return r.Driver == config.SEACL }) {
-		c.fail("it has no reader", mendThenRestart)
-	}
-	m := e.config.MQTT
-	for _, path := range append([]string{e.Path, m.CA, m.Cert, m.Key, m.PasswordFile}, e.config.Trust.Anchors...) {
-		if info, err := os.Stat(path); err == nil && info.ModTime().After(read) {
-			c.warn(path+" has changed since the agent read it", restart)
-			return
 		}
 	}
 }

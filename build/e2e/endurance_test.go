@@ -5,6 +5,7 @@ package e2e
 import (
 	"bytes"
 	"encoding/base64"
+	"encoding/json"
 	"fmt"
 	"os"
 	"os/exec"
@@ -20,6 +21,7 @@ import (
 
 	"apdugate/agent/api"
 	"apdugate/agent/client"
+	"apdugate/agent/control"
 	"apdugate/drivers/sim"
 	"apdugate/scenario"
 	"apdugate/scenario/devpki"
@@ -111,7 +113,7 @@ func TestClockJumpsMoveNoTimer(t *testing.T) {
 	s.startBroker()
 	card := sim.Record(must(sim.NewEGK()))
 	insert(t, 0, card)
-	s.startGateway("[trust]", "[trust]\nocsp = 'off'")
+	gateway := s.startGateway("[trust]", "[trust]\nocsp = 'off'")
 	jump := func(seconds string) { s.run("echo " + seconds + " >next; mv next clock") }
 	practice, events := s.dial(), s.subscribe("practice", "apdugate/gw-01/event/CARD/SecureSendAPDU/#")
 	session := s.open(practice, gw01)
@@ -127,6 +129,33 @@ func TestClockJumpsMoveNoTimer(t *testing.T) {
 	jump("-1800") // a timer on the wall clock would now wait for days
 	if behind := time.Since(nextMessage[api.Event](events).Time); behind < 29*time.Minute {
 		t.Errorf("the gateway's clock is %v behind, so it has not jumped", behind)
+	}
+
+	_, _ = practice.Cards(t.Context(), client.Target{Device: gw01.Device, Context: api.Context{Mandant: "other"}})
+	gateway.await("4021")
+	jump("+0")
+	var status control.Status
+	must(0, json.Unmarshal([]byte(s.run("apdugate status --json --config gateway.toml")), &status))
+	if age := time.Since(status.Errors[len(status.Errors)-1].Time); age > 10*time.Minute {
+		t.Errorf("with the clock set right, the last error is %v old", age)
+	}
+}
+
+func TestDoctorTellsAChangedFileByMoreThanTheClock(t *testing.T) {
+	s := newSite(t)
+	s.configure()
+	s.run("touch -d '+251 days' gateway.toml") // written while the clock was wrong
+	s.launch("apdugate run --config gateway.toml").await("no connection")
+	doctor := func() string {
+		output, _ := try(t, s.dir, "apdugate doctor --config gateway.toml")
+		return strings.Join(strings.Fields(output), " ")
+	}
+	if said := doctor(); strings.Contains(said, "has changed") || !strings.Contains(said, "not connected") {
+		t.Errorf("nothing has changed, and it says: %s", said)
+	}
+	s.run("touch -d '-251 days' pki/signer-ca.pem") // as cp -p leaves it
+	if said := doctor(); !strings.Contains(said, "signer-ca.pem has changed") {
+		t.Errorf("it says: %s", said)
 	}
 }
 

@@ -112,11 +112,12 @@ func (b *Book) remember(entry recent) {
 	b.recent = slices.Delete(b.recent, 0, max(len(b.recent)-kept, 0))
 }
 
-// Recent returns the latest warnings, oldest first.
+// Recent returns the latest warnings, oldest first, with their times by the clock as it stands now.
 func (b *Book) Recent() (entries []Entry) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for _, r := range b.recent {
+		r.Time = time.Now().Add(-time.Since(r.Time)) // the wall clock may have been set since
 		entries = append(entries, r.Entry)
 	}
 	return entries

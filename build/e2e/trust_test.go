@@ -97,6 +97,9 @@ func TestDistrustWithOpenssl(t *testing.T) {
 		signer a P-256 old 8881; signer b P-256 new 8882; certify ocsp P-256 new extendedKeyUsage=OCSPSigning
 		openssl req -config /dev/null -x509 -key old.key -subj /CN=old -CA new.pem -CAkey new.key \
 			-addext basicConstraints=critical,CA:TRUE -out cross.pem
+		openssl ec -in old.key -conv_form compressed -out short.key
+		openssl req -config /dev/null -x509 -key short.key -subj /CN=old -CA root.pem -CAkey root.key \
+			-addext basicConstraints=critical,CA:TRUE -addext subjectKeyIdentifier=none -out short.pem
 		cat cross.pem new.pem >crossed.pem; cat a.pem old.pem >jwt.pem; cp a.key jwt.key
 		openssl ec -in old.key -pubout -conv_form compressed -param_enc explicit -out old.pub
 		openssl x509 -in old.pem -key old.key -days -1 -out expired.pem
@@ -116,9 +119,27 @@ func TestDistrustWithOpenssl(t *testing.T) {
 		r.sendJWT("jwt", "", 1036)
 		r.sendCMS(by("b"), 0)
 	}
+	r.sendCMS(by("a")+"-certfile short.pem", 4000) // an envelope may not carry a compressed point
+	r.trust("intermediates = ['short.pem']\ndistrust = ['old.pem']")
+	r.sendCMS(by("a"), 1036)
+	r.trust("intermediates = ['old.pem']\ndistrust = ['short.pem']")
+	r.sendCMS(by("a"), 1036)
+
 	for _, file := range []string{"b.pem", "ocsp.pem", "new.pem", "root.pem"} {
 		r.trust("intermediates = ['new.pem']\ndistrust = ['" + file + "']")
 		r.sendCMS(by("b"), 1036)
+	}
+}
+
+func TestDistrustOfAnRSAKeyUnderAnotherIdentifier(t *testing.T) {
+	s := newSite(t)
+	s.run(opensslPKI + `
+		ca root P-256 root; ca pss pss2048 root; signer a P-256 pss 1
+		openssl pkey -in pss.key -pubout -outform DER | tail -c 270 >pkcs1.der
+		openssl rsa -RSAPublicKey_in -inform DER -in pkcs1.der -pubout -out plain.pub`)
+	const inspect = "apdugatectl inspect a.pem --anchor root.pem --intermediate pss.pem "
+	for _, file := range []string{"pkcs1.der", "plain.pub"} {
+		s.run("(" + inspect + "--distrust " + file + " || true) | grep 'FAILED 1036'")
 	}
 }
 

@@ -215,6 +215,16 @@ func TestPolicyOfTheSignerAloneWithOpenssl(t *testing.T) {
 	r.sendCMS(by("a")+"-certfile ca.pem", 1018)
 }
 
+func TestInspectAsksThroughTheProxy(t *testing.T) {
+	s := newClosedSite(t)
+	s.startResponder()
+	tinyproxy := s.startTinyproxy("3128", "")
+	const inspect = "apdugatectl inspect pki/signer.pem --anchor pki/signer-ca.pem --ocsp online"
+	s.wantSaid(inspect+" --proxy 127.0.0.1:3128", "!", "FAILED 1032")
+	s.run(inspect + throughProxy + " | grep '^revocation *ok'")
+	tinyproxy.await("POST http://ocsp.test:8880")
+}
+
 // TestTrustPageWithOpenssl tries what docs/trust.md says about keys and certificates, where no other test does.
 func TestTrustPageWithOpenssl(t *testing.T) {
 	s := newSite(t)

@@ -23,6 +23,7 @@ type verifyFlags struct {
 	Responder    []string      `sep:"none" placeholder:"FILE" help:"A pinned responder's certificate."`
 	MaxAge       time.Duration `name:"ocsp-max-age" default:"1h" help:"The life of a response without nextUpdate. With --ocsp online, the responder is asked about an older staple."`
 	Staple       string        `placeholder:"FILE" help:"An OCSP response to treat as stapled."`
+	WayOut       proxyFlags    `embed:""`
 }
 
 // moment is a time on the command line. Without a zone it is UTC.
@@ -81,6 +82,10 @@ func (f *verifyFlags) checkSigner(ctx context.Context, credentials trust.Credent
 		return nil
 	case f.OCSP == "online":
 		settings.OCSP = trust.OCSPRequire
+		settings.Transport, err = f.WayOut.settings().ReadTransport()
+		if err != nil {
+			return cli.Usage(err)
+		}
 	case len(credentials.Staples) == 0:
 		report.skip("revocation", "nothing is stapled; give --ocsp online")
 		return nil

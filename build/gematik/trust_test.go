@@ -5,7 +5,9 @@ package gematik
 import (
 	"bytes"
 	"crypto/x509"
+	"fmt"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -85,6 +87,30 @@ func TestPoPPSignerProfile(t *testing.T) {
 	} {
 		v := verifierAt(t, in2026, func(config *trust.Config) { config.Policies, config.Roles = oids(c.policy), oids(c.role) })
 		want(t, c.name+" as "+c.role, v.Check(t.Context(), trust.Credentials{Signer: certificates(t, c.name)[0]}), c.want)
+	}
+}
+
+func TestRealCAsLackTheirSignersPolicy(t *testing.T) {
+	signer := certificates(t, "ee-popp-tu-p256")[0]
+	cas := certificates(t, "*_CA*")
+	issuer := cas[slices.IndexFunc(cas, func(ca *x509.Certificate) bool { return signer.CheckSignatureFrom(ca) == nil })]
+	if got := fmt.Sprint(issuer.Policies); got != "[1.2.276.0.76.4.163]" {
+		t.Errorf("the CA has the policies %s", got)
+	}
+	policies := []x509.OID{must(x509.ParseOID("1.2.276.0.76.4.287"))}
+	v := verifierAt(t, in2026, func(c *trust.Config) { c.Policies = policies })
+	want(t, "the signer's policy", v.Check(t.Context(), trust.Credentials{Signer: signer}), 0)
+}
+
+func TestRealKeysCanBeDistrusted(t *testing.T) {
+	receipt := must(envelope.Parse(shared.Read(t, "cms/erezept-receipt-brainpool.p7s"), envelope.Beside{}))
+	for _, name := range []string{"ee-erezept-receipt-brainpool", "GEM_KOMP_CA50", "ocsp-signer7-brainpool"} {
+		v := verifierAt(t, in2022, func(c *trust.Config) {
+			c.OCSP = trust.OCSPStapled
+			c.OCSPResponders = certificates(t, "ocsp-signer7-brainpool")
+			c.Distrust = must(trust.ReadKeys(shared.Path(t, "certs/"+name+".pem")))
+		})
+		want(t, name, receipt.Verify(t.Context(), v), 1036)
 	}
 }
 

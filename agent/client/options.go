@@ -64,7 +64,9 @@ func (o Options) linkOptions() (link.Options, error) {
 	if err := link.CheckALPN(o.ALPN); err != nil {
 		return link.Options{}, fmt.Errorf("ALPN: %w", err)
 	}
-	return link.Options{Brokers: brokers, Route: route, TLS: o.withALPN(), Username: o.Username, Password: o.Password}, nil
+	return link.Options{
+		Brokers: brokers, Route: route, TLS: o.withALPN(), Username: o.Username, Password: o.Password,
+	}, nil
 }
 
 // withALPN leaves the caller's own configuration as it is.

@@ -45,7 +45,8 @@ func (c *Config) ReadTransport() (http.RoundTripper, error) {
 	if err != nil {
 		return nil, err
 	}
-	route, err := egress.New(egress.Settings{Proxy: c.Proxy, Password: password, Exempt: c.NoProxy}, egress.Environment())
+	settings := egress.Settings{Proxy: c.Proxy, Password: password, Exempt: c.NoProxy}
+	route, err := egress.New(settings, egress.Environment())
 	if err != nil {
 		return nil, under("proxy", err)
 	}

@@ -30,7 +30,8 @@ func (e *exam) checkBrokers(ctx context.Context) {
 		case tlsErr != nil || passwordErr != nil:
 			e.check("login").skip("the files for it cannot be read")
 		default:
-			e.checkLogin(ctx, broker, link.Options{Route: *e.route, TLS: tlsConfig, Username: m.Username, Password: password})
+			options := link.Options{Route: *e.route, TLS: tlsConfig, Username: m.Username, Password: password}
+			e.checkLogin(ctx, broker, options)
 		}
 	}
 }
@@ -105,7 +106,9 @@ func (e *exam) checkNameLookup(ctx context.Context, broker *url.URL) bool {
 	return true
 }
 
-func (e *exam) checkTLS(ctx context.Context, socket net.Conn, way egress.Way, broker *url.URL, config *tls.Config) bool {
+func (e *exam) checkTLS(
+	ctx context.Context, socket net.Conn, way egress.Way, broker *url.URL, config *tls.Config,
+) bool {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	secured, err := link.Secure(ctx, socket, way, broker, config)

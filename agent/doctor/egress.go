@@ -18,7 +18,7 @@ func (e *exam) checkWayOut() *egress.Route {
 	c := e.check("way out")
 	password, err := e.config.ReadProxyPassword()
 	if err != nil {
-		c.fail(err.Error(), "proxy_password_file has to name a file that holds the password, and that the agent can read")
+		c.fail(err.Error(), "proxy_password_file has to name a file with the password that the agent can read")
 		return nil
 	}
 	if info, err := os.Stat(e.config.ProxyPasswordFile); err == nil && info.Mode()&0o004 != 0 {
@@ -34,7 +34,8 @@ func (e *exam) checkWayOut() *egress.Route {
 	for _, name := range variables.Unreadable() {
 		c.warn(name+" holds no proxy's URL, and is ignored", fixByConfiguring)
 	}
-	route, err := egress.New(egress.Settings{Proxy: e.config.Proxy, Password: password, Exempt: e.config.NoProxy}, variables)
+	settings := egress.Settings{Proxy: e.config.Proxy, Password: password, Exempt: e.config.NoProxy}
+	route, err := egress.New(settings, variables)
 	if err != nil {
 		c.fail(err.Error(), "correct proxy"+thenReload)
 		return nil
@@ -56,7 +57,7 @@ func (e *exam) proxyVariables(c check) (variables egress.Variables, known bool) 
 	}
 	switch {
 	case !maps.Equal(variables.Public(), public):
-		c.warn("the agent has a proxy's login in its variables, which doctor cannot read, so the network is not checked",
+		c.warn("doctor cannot read the proxy's login in the agent's variables, so the network is not checked",
 			"run doctor with sudo, or "+fixByConfiguring)
 		return nil, false
 	case len(public) > 0 || len(own) > 0:

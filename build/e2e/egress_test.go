@@ -51,7 +51,8 @@ func (s *site) startTinyproxy(port, more string) *process {
 	return tinyproxy
 }
 
-// wantSaid looks for each part in what a command prints, and for no password. A first part of "!" says that it has to fail.
+// wantSaid looks for each part in what a command prints, and for no password.
+// A first part of "!" says that it has to fail.
 func (s *site) wantSaid(script string, parts ...string) {
 	s.t.Helper()
 	output, err := try(s.t, s.dir, script)
@@ -69,9 +70,15 @@ func (s *site) startSimGateway(variables string, edits ...string) *process {
 	return s.launch("env " + variables + " apdugatectl sim gateway gateway.toml")
 }
 
+// beforeResponder is a server, not yet started, that gives the site's responder another address.
+func beforeResponder() *httptest.Server {
+	return httptest.NewUnstartedServer(httputil.NewSingleHostReverseProxy(must(url.Parse("http://127.0.0.1:8880"))))
+}
+
 func TestProxyCarriesEveryScheme(t *testing.T) {
 	s := newClosedSite(t)
-	s.run("touch passwords; mosquitto_passwd -b passwords gw-01 pw; mosquitto_passwd -b passwords practice pw; echo pw >pw")
+	s.run("touch passwords; mosquitto_passwd -b passwords gw-01 pw; mosquitto_passwd -b passwords practice pw")
+	s.write("pw", "pw")
 	s.startBroker("listener 8883", strings.ReplaceAll(allSchemes, "PKI", s.path("pki")),
 		"require_certificate true", "", "use_identity_as_username true", "password_file "+s.path("passwords"))
 	s.startResponder()
@@ -86,12 +93,13 @@ func TestProxyCarriesEveryScheme(t *testing.T) {
 		gateway.await("msg=connected")
 		connect := "CONNECT " + must(url.Parse(broker)).Host
 		tinyproxy.await(connect)
-		s.wantSaid("apdugatectl send gdo.apdu --signer-cert pki/signer.pem --signer-key pki/signer.key --allow-plaintext"+
-			" --username practice --password-file pw --broker "+broker+asPractice+throughProxy, "9000")
+		s.wantSaid("apdugatectl send gdo.apdu --signer-cert pki/signer.pem --signer-key pki/signer.key"+
+			" --allow-plaintext --username practice --password-file pw --broker "+broker+asPractice+throughProxy, "9000")
 		tinyproxy.await(connect)
 		tinyproxy.await("POST http://ocsp.test:8880")
 		if strings.HasPrefix(broker, "wss") {
-			s.diagnose("ok proxy broker.test:9443 is open through the proxy 127.0.0.1:3128", "ok TLS", "ok login", "ok OCSP")
+			s.diagnose("ok proxy broker.test:9443 is open through the proxy 127.0.0.1:3128",
+				"ok TLS", "ok login", "ok OCSP")
 		}
 		gateway.stop(syscall.SIGKILL)
 	}
@@ -112,7 +120,7 @@ func TestProxyFaultsAreNamedAndMendedByAReload(t *testing.T) {
 	s.wantSaid(cards+":1"+throughProxy, "!", "could not reach broker.test:1")
 
 	// With only the responder behind the proxy, the fault goes into a reply.
-	responder := httptest.NewUnstartedServer(httputil.NewSingleHostReverseProxy(must(url.Parse("http://127.0.0.1:8880"))))
+	responder := beforeResponder()
 	responder.TLS = s.tlsOf("broker")
 	responder.StartTLS()
 	defer responder.Close()
@@ -147,8 +155,16 @@ func TestProxyFromVariables(t *testing.T) {
 	gateway.await("msg=connected")
 	s.diagnose(`ok way out going by the agent's proxy variables \(HTTPS_PROXY\)`, "ok proxy", "ok login")
 	s.wantSaid("apdugate status --json --config gateway.toml", "http://REMOVED@127.0.0.1:3128")
-	s.wantSaid("all_proxy="+proxyWithPass+" apdugatectl cards --broker mqtts://broker.test"+asPractice, "eGK")
-	s.wantSaid("HTTPS_PROXY="+proxyWithPass+" apdugatectl cards --proxy none --broker mqtts://broker.test"+asPractice, "!")
+	cards := " apdugatectl cards --broker mqtts://broker.test" + asPractice
+	s.wantSaid("all_proxy="+proxyWithPass+cards, "eGK")
+	s.wantSaid("HTTPS_PROXY="+proxyWithPass+cards+" --proxy none", "!", "name server")
+
+	secured := httptest.NewUnstartedServer(tunnelTo("127.0.0.1:8883"))
+	secured.TLS = s.tlsOf("broker")
+	secured.StartTLS()
+	defer secured.Close()
+	s.wantSaid("SSL_CERT_FILE=pki/broker-ca.pem HTTPS_PROXY="+secured.URL+cards, "eGK")
+
 	gateway.stop(syscall.SIGKILL)
 	s.diagnose(`skip way out going by this shell's proxy variables \(none\)`, "FAIL name lookup .* set proxy")
 }
@@ -160,7 +176,7 @@ func TestAVariableDoesNotCutOffADirectWay(t *testing.T) {
 	t.Cleanup(func() { s.run("ip address del 192.0.2.9/32 dev lo") })
 	s.startBroker()
 	s.startResponder()
-	responder := httptest.NewUnstartedServer(httputil.NewSingleHostReverseProxy(must(url.Parse("http://127.0.0.1:8880"))))
+	responder := beforeResponder()
 	responder.Listener.Close()
 	responder.Listener = must(new(net.ListenConfig).Listen(t.Context(), "tcp", "192.0.2.9:0"))
 	responder.Start()
@@ -182,13 +198,22 @@ func TestAVariableDoesNotCutOffADirectWay(t *testing.T) {
 	opening.Config.ErrorLog = log.New(io.Discard, "", 0)
 	opening.StartTLS()
 	defer opening.Close()
-	opener := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
-		conn, _, _ := http.NewResponseController(w).Hijack()
-		fmt.Fprint(conn, "HTTP/1.1 200 OK\r\n\r\n")
-		joinTo(conn, opening.Listener.Addr().String())
-	}))
+	opener := httptest.NewServer(tunnelTo(opening.Listener.Addr().String()))
 	defer opener.Close()
 	s.wantSaid("HTTPS_PROXY="+opener.URL+" "+cards, "eGK")
+
+	silent := must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))
+	defer silent.Close()
+	s.wantSaid("HTTPS_PROXY="+silent.Addr().String()+" "+cards, "eGK")
+}
+
+// tunnelTo is a proxy whose every tunnel ends at one address.
+func tunnelTo(address string) http.HandlerFunc {
+	return func(w http.ResponseWriter, _ *http.Request) {
+		conn, _, _ := http.NewResponseController(w).Hijack()
+		fmt.Fprint(conn, "HTTP/1.1 200 OK\r\n\r\n")
+		joinTo(conn, address)
+	}
 }
 
 func joinTo(client net.Conn, address string) {
@@ -225,10 +250,12 @@ func (s *site) shareByALPN(backends map[string]string) {
 
 func TestPortSharedByALPN(t *testing.T) {
 	s := newClosedSite(t)
-	s.write("open.conf", "user root\nallow_anonymous true\nlistener 1883 127.0.0.1\nlistener 9001\nprotocol websockets\n")
+	s.write("open.conf", "user root\nallow_anonymous true\n"+
+		"listener 1883 127.0.0.1\nlistener 9001\nprotocol websockets\n")
 	s.launch("mosquitto -c open.conf").await("mosquitto version", "running")
 	s.shareByALPN(map[string]string{"x-amzn-mqtt-ca": "127.0.0.1:1883", "mqtt-ws": "127.0.0.1:9001"})
-	for broker, name := range map[string]string{"mqtts://localhost:443": "x-amzn-mqtt-ca", "wss://localhost/mqtt": "mqtt-ws"} {
+	names := map[string]string{"mqtts://localhost:443": "x-amzn-mqtt-ca", "wss://localhost/mqtt": "mqtt-ws"}
+	for broker, name := range names {
 		gateway := s.startSimGateway("", "mqtts://localhost:8883", broker)
 		gateway.await("no connection to the broker", "mqtt.alpn")
 		s.configure("mqtts://localhost:8883", broker, "[trust]", "alpn = ['"+name+"']\n[trust]")
@@ -278,7 +305,8 @@ func TestProxyUnderSystemd(t *testing.T) {
 		systemctl daemon-reload; systemctl start apdugate`)
 	tinyproxy.await("CONNECT broker.test:8883")
 	d.insertCard()
-	if output, _ := d.try("apdugate doctor"); !harness.Says(output, "(from HTTPS_PROXY)", "the broker admits this gateway") {
+	output, _ := d.try("apdugate doctor")
+	if !harness.Says(output, "(from HTTPS_PROXY)", "the broker admits this gateway") {
 		t.Errorf("doctor has not gone the service's way:\n%s", output)
 	}
 

@@ -19,7 +19,7 @@ import (
 	"golang.org/x/net/http/httpproxy"
 )
 
-// None, in place of a proxy's URL, connects directly whatever the variables say.
+// None stands in place of a proxy's URL, and connects directly whatever the variables say.
 const None = "none"
 
 // Settings is what a configuration says about the way out.
@@ -55,7 +55,7 @@ func New(settings Settings, variables Variables) (Route, error) {
 		return route, err
 	}
 	if route.configured == nil || route.configured.login == nil {
-		return Route{}, errors.New("a password needs a user name in the proxy's URL, as in http://user@proxy.example:3128")
+		return Route{}, errors.New("a password needs a user name in the proxy's URL, as in http://user@host:3128")
 	}
 	route.configured.login = url.UserPassword(route.configured.login.Username(), settings.Password)
 	return route, nil

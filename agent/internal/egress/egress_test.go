@@ -50,7 +50,8 @@ func TestWays(t *testing.T) {
 		{"", "", "all_proxy=socks5://w", "https://b.test", "w:1080 (from ALL_PROXY) " + direct},
 		{"", "", "HTTPS_PROXY=ftp://v", "https://b.test", direct},
 	} {
-		route := must(egress.New(egress.Settings{Proxy: c.proxy, Exempt: strings.Fields(c.exempt)}, variables(c.variables)))
+		settings := egress.Settings{Proxy: c.proxy, Exempt: strings.Fields(c.exempt)}
+		route := must(egress.New(settings, variables(c.variables)))
 		got := strings.ReplaceAll(fmt.Sprint(route.Ways(must(url.Parse(c.target)))), "through the proxy ", "")
 		if got != "["+c.want+"]" {
 			t.Errorf("%+v: got %s", c, got)
@@ -59,7 +60,7 @@ func TestWays(t *testing.T) {
 }
 
 func TestBadSettingsAreRefusedUnquoted(t *testing.T) {
-	for address, want := range map[string]string{
+	for address, want := range map[string]string{ //nolint:gosec // made-up passwords
 		"http://me:SECRET@p:1":      "takes no password",
 		"me:SECRET@p:1":             "takes no password",
 		"http://me:1/SECRET#@x@p:1": "takes no password",

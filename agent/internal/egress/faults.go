@@ -30,7 +30,7 @@ func (p *proxy) away(err error) *Fault {
 	case isLookup && lookup.IsNotFound:
 		why = "the name server does not know it"
 	case isLookup:
-		return &Fault{"no name server answers for " + p.String(), "check the cable, or write the proxy's IP address", err}
+		return &Fault{"no name server answers for " + p.String(), "check the cable, or write its IP address", err}
 	case errors.Is(err, syscall.ECONNREFUSED):
 		why = "connection refused"
 	case errors.Is(err, syscall.ENETUNREACH), errors.Is(err, syscall.EHOSTUNREACH):
@@ -61,7 +61,8 @@ func (p *proxy) garbled(err error) *Fault {
 	case errors.Is(err, errLongHeader):
 		return &Fault{fmt.Sprintf("%s sent a header of over %d KiB", p, maxHeader>>10), p.checkSetting(), err}
 	case isSocket, errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
-		return &Fault{p.String() + " hung up without an answer", p.checkSetting() + ", and that it admits this machine", err}
+		fix := p.checkSetting() + ", and that it admits this machine"
+		return &Fault{p.String() + " hung up without an answer", fix, err}
 	}
 	return &Fault{p.String() + " does not answer in HTTP", p.checkSetting(), errNotHTTP}
 }

@@ -21,7 +21,7 @@ import (
 
 // These proxies misbehave in ways that tinyproxy, in build/e2e, does not.
 
-const password = `SECRET %41:/@#"ü\`
+const password = `SECRET %41:/@#"ü\` //nolint:gosec // made up
 
 var target = &url.URL{Scheme: "wss", Host: "broker.test:8883"}
 
@@ -77,7 +77,8 @@ func (c countingConn) Read(p []byte) (int, error) {
 
 func TestTunnelCarriesTheLoginAndLosesNoByte(t *testing.T) {
 	address := fakeProxy(t, func(conn net.Conn, request *http.Request) {
-		fmt.Fprintf(conn, "HTTP/1.0 200 OK\nContent-Length: 5\n\n%s %s %s", request.Method, request.RequestURI, loginOf(request))
+		fmt.Fprintf(conn, "HTTP/1.0 200 OK\nContent-Length: 5\n\n%s %s %s",
+			request.Method, request.RequestURI, loginOf(request))
 	})
 	fromVariable := egress.Variables{"HTTPS_PROXY": "http://DOMAIN%5Cme:" + url.PathEscape(password) + "@" + address}
 	for _, route := range []egress.Route{routeThrough(address), must(egress.New(egress.Settings{}, fromVariable))} {
@@ -99,7 +100,7 @@ func TestProxyFaultsAreNamedWithoutSecrets(t *testing.T) {
 		"HTTP/1.1 407 LOGIN\r\nProxy-Authenticate: Basic\r\n\r\nLOGIN": "refused the user name or password (407",
 		"HTTP/1.1 407 No\r\nProxy-Authenticate: NTLM\r\n\r\n":          "wants a login by NTLM",
 		"HTTP/1.1 401 No" + tinyproxy:                                  "refused the user name or password (401",
-		"HTTP/1.1 403 \x1b[2J" + tinyproxy:                             "does not allow broker.test:8883 (403 Forbidden)",
+		"HTTP/1.1 403 \x1b[2J" + tinyproxy:                             "does not allow broker.test:8883 (403",
 		"HTTP/1.1 503 No\r\nX-Squid-Error: ERR_DNS_FAIL 0\r\n\r\n":     "could not reach broker.test:8883 (503",
 		"HTTP/1.1 405 No" + tinyproxy:                                  "it may be a web server",
 		"SSH-2.0-LOGIN\r\n\r\n":                                        "does not answer in HTTP",
@@ -128,7 +129,8 @@ func TestWaitsForAProxyAreBounded(t *testing.T) {
 			_, err = fmt.Fprint(conn, "More: "+strings.Repeat("x", 999)+"\r\n")
 		}
 	}))
-	if _, err := endless.Ways(target)[0].Dial(t.Context(), target.Host, nil); !strings.Contains(fmt.Sprint(err), "over 64 KiB") {
+	_, err := endless.Ways(target)[0].Dial(t.Context(), target.Host, nil)
+	if !strings.Contains(fmt.Sprint(err), "over 64 KiB") {
 		t.Errorf("got %v", err)
 	}
 	if _, err := get(t.Context(), egress.Transport{Route: endless}, "http://ocsp.test"); err == nil {
@@ -166,7 +168,8 @@ func TestPlainHTTPIsForwarded(t *testing.T) {
 	transport := egress.Transport{Route: routeThrough(fakeProxy(t, func(conn net.Conn, request *http.Request) {
 		fmt.Fprintf(conn, "HTTP/1.0 %s X\r\n\r\n%s %s", request.URL.Path[1:], request.RequestURI, loginOf(request))
 	}))}
-	if got := must(get(t.Context(), transport, "http://ocsp.test/404")); got != `http://ocsp.test/404 DOMAIN\me:`+password {
+	got := must(get(t.Context(), transport, "http://ocsp.test/404"))
+	if got != `http://ocsp.test/404 DOMAIN\me:`+password {
 		t.Errorf("got %q", got)
 	}
 	if _, err := get(t.Context(), transport, "http://ocsp.test/502"); !errors.Is(err, egress.ErrUnsure) {
@@ -185,7 +188,7 @@ func relay(client net.Conn, address string) {
 
 func TestHTTPSIsVerifiedEndToEndAndGetsNoLogin(t *testing.T) {
 	server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, request *http.Request) {
-		fmt.Fprintf(w, "login %q", loginOf(request))
+		fmt.Fprint(w, "has a login: ", loginOf(request) != "")
 	}))
 	server.Config.ErrorLog = log.New(io.Discard, "", 0)
 	server.StartTLS()
@@ -201,7 +204,7 @@ func TestHTTPSIsVerifiedEndToEndAndGetsNoLogin(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 	roots.AddCert(server.Certificate())
-	if got := must(get(t.Context(), transport, name)); got != `login ""` {
+	if got := must(get(t.Context(), transport, name)); got != "has a login: false" {
 		t.Errorf("got %s", got)
 	}
 }

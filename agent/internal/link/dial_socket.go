@@ -45,7 +45,7 @@ func dialWay(
 ) (net.Conn, error) {
 	socket, err := way.Dial(ctx, broker.Host, func(raw net.Conn) net.Conn { return quickack.Wrap(wrap(raw)) })
 	if err != nil {
-		return nil, ExplainDial(err, broker)
+		return nil, ExplainDial(orTimeout(ctx, err), broker)
 	}
 	stream := socket
 	if encrypted(broker) {
@@ -78,7 +78,7 @@ func Secure(
 	}
 	secured := tls.Client(socket, config)
 	if err := secured.HandshakeContext(ctx); err != nil {
-		return nil, handshake{broker, way, config.NextProtos}.explain(err)
+		return nil, handshake{broker, way, config.NextProtos}.explain(orTimeout(ctx, err))
 	}
 	if secured.ConnectionState().NegotiatedProtocol == "h2" {
 		return nil, &egress.Fault{Cause: "the server chose HTTP/2 by ALPN", Fix: `take "h2" out of ` + alpnSetting}

@@ -57,6 +57,14 @@ func isHangUp(err error) bool {
 	return slices.ContainsFunc(ends, func(end error) bool { return errors.Is(err, end) })
 }
 
+// orTimeout tells a context that was ended for a reason, which is that time has run out, from one that was cancelled.
+func orTimeout(ctx context.Context, err error) error {
+	if errors.Is(err, context.Canceled) && !errors.Is(context.Cause(ctx), context.Canceled) {
+		return context.DeadlineExceeded
+	}
+	return err
+}
+
 // alertOf returns the reason with which the peer has broken TLS off, if it has.
 func alertOf(err error) string {
 	if failure, ok := errors.AsType[*net.OpError](err); ok && failure.Op == "remote error" {
@@ -86,7 +94,8 @@ func ExplainDial(err error, broker *url.URL) *egress.Fault {
 		return fault(err, "the name server does not know "+host,
 			"correct "+brokerSetting+", or ask the site's IT to add the name"+orProxy)
 	case isLookup:
-		return fault(err, "no name server answers for "+host, "check the cable, ip address and /etc/resolv.conf"+orProxy)
+		return fault(err, "no name server answers for "+host,
+			"check the cable, ip address and /etc/resolv.conf"+orProxy)
 	case errors.Is(err, syscall.ECONNREFUSED):
 		return fault(err, "nothing listens on "+broker.Host+" (connection refused)",
 			"check the port in "+brokerSetting+", that the broker runs, and that no firewall rejects it")
@@ -146,7 +155,8 @@ func (h handshake) ifShared() string {
 	return ifShared(h.broker)
 }
 
-// explainCertificate is nil unless err is about the broker's certificate. On a shared port, that may be another service's.
+// explainCertificate is nil unless err is about the broker's certificate.
+// On a shared port, that may be another service's.
 func (h handshake) explainCertificate(err error) *egress.Fault {
 	var explained *egress.Fault
 	misnamed, isMisnamed := errors.AsType[x509.HostnameError](err)
@@ -161,7 +171,8 @@ func (h handshake) explainCertificate(err error) *egress.Fault {
 	case isUnknown && unknown.Cert != nil:
 		explained = explainIssuer(unknown, h.way)
 	case isOther:
-		explained = fault(err, "the broker's certificate cannot be verified: "+brief(err), "check "+caSetting+", or "+reissue)
+		explained = fault(err, "the broker's certificate cannot be verified: "+brief(err),
+			"check "+caSetting+", or "+reissue)
 	case strings.Contains(err.Error(), "failed to parse certificate"): // which has no type
 		return fault(err, "the broker's certificate cannot be read: "+brief(err),
 			reissue+" by today's rules, with an RSA key or one on a NIST curve")
@@ -183,20 +194,23 @@ func explainName(err x509.HostnameError) *egress.Fault {
 	switch {
 	case len(cert.DNSNames)+len(cert.IPAddresses) == 0:
 		return fault(err, fmt.Sprintf("the broker's certificate names no host in a subjectAltName, "+
-			"and its common name %.64q does not count", cert.Subject.CommonName), "reissue it with subjectAltName = "+entry)
+			"and its common name %.64q does not count", cert.Subject.CommonName),
+			"reissue it with subjectAltName = "+entry)
 	case isAddress && slices.Contains(cert.DNSNames, err.Host):
 		return fault(err, "the broker's certificate has "+err.Host+" as a DNS name, which does not count", withEntry)
 	}
 	cause := brief(err)
 	if isAddress && len(cert.IPAddresses) == 0 { // the library's text would name no name
-		cause = fmt.Sprintf("certificate is valid for %.200s, not %s", text.Printable(strings.Join(cert.DNSNames, ", ")), err.Host)
+		names := text.Printable(strings.Join(cert.DNSNames, ", "))
+		cause = fmt.Sprintf("certificate is valid for %.200s, not %s", names, err.Host)
 	}
 	return fault(err, cause, "write the broker in "+brokerSetting+" as its certificate names it, or "+withEntry)
 }
 
 func explainInvalid(err x509.CertificateInvalidError) *egress.Fault {
 	if err.Reason == x509.IncompatibleUsage {
-		return fault(err, "the broker's certificate is not one for a server", reissue+" with extendedKeyUsage = serverAuth")
+		return fault(err, "the broker's certificate is not one for a server",
+			reissue+" with extendedKeyUsage = serverAuth")
 	}
 	if err.Reason != x509.Expired {
 		return fault(err, "the broker's certificate is not valid: "+brief(err), reissue+", by a CA that may issue it")
@@ -219,13 +233,15 @@ func explainIssuer(err x509.UnknownAuthorityError, way egress.Way) *egress.Fault
 	issuer := fmt.Sprintf("%.64q", err.Cert.Issuer.CommonName)
 	switch hint := err.Error(); {
 	case strings.Contains(hint, "insecure algorithm"):
-		return fault(err, "the broker's certificate, or its CA's, is signed with SHA-1 or MD5", "have it reissued with SHA-256")
+		return fault(err, "the broker's certificate, or its CA's, is signed with SHA-1 or MD5",
+			"have it reissued with SHA-256")
 	case strings.Contains(hint, "cannot sign this kind of certificate"):
 		return fault(err, "the issuer "+issuer+" is not marked as a CA",
 			"have that CA's certificate reissued with basicConstraints = CA:TRUE and keyUsage = keyCertSign")
 	case strings.Contains(hint, "verification"):
 		return fault(err, "the broker's certificate is from a CA that this client does not know: another "+issuer,
-			"give the CA that issued the broker's certificate in "+caSetting+"; the one there has its name and another key")
+			"give the CA that issued the broker's certificate in "+caSetting+
+				"; the one there has its name and another key")
 	}
 	opener := "a firewall at the site"
 	if way.ProxyHost() != "" {
@@ -291,7 +307,8 @@ func explainLogin(err error, broker *url.URL) error {
 	}
 	switch broker.Scheme {
 	case "mqtt":
-		return fault(err, cause, "it may want TLS or a WebSocket on this port, with mqtts:// or ws://; else see its log")
+		return fault(err, cause,
+			"it may want TLS or a WebSocket on this port, with mqtts:// or ws://; else see its log")
 	case "ws":
 		return fault(err, cause, "check the path in "+brokerSetting+", and see the broker's log")
 	case "wss":

@@ -111,24 +111,44 @@ func TestAdviceFitsTheFault(t *testing.T) {
 		`^the CA certificate "ca" is not valid now.* successor`: func(m *meeting) {
 			m.ca.NotBefore, m.ca.NotAfter = lastWeek, yesterday
 		},
-		`clock here is probably wrong`:          func(m *meeting) { m.server.NotBefore = time.Now().Add(time.Hour) },
-		`SHA-1 or MD5; have it reissued`:        func(m *meeting) { m.server.SignatureAlgorithm = x509.ECDSAWithSHA1 },
-		`"ca" is not marked as a CA`:            func(m *meeting) { m.ca.KeyUsage = x509.KeyUsageDigitalSignature },
-		`not know: "ca"; give the CA.*ALPN`:     func(m *meeting) { m.trustAnother = "other" },
-		`has its name and another key`:          func(m *meeting) { m.trustAnother = "ca" },
-		`take this client's certificate: cert`:  func(m *meeting) { m.serverTLS.ClientAuth = tls.RequireAnyClientCert },
-		`have the broker offer TLS 1.2`:         func(m *meeting) { m.serverTLS.MinVersion, m.serverTLS.MaxVersion = tls.VersionTLS10, tls.VersionTLS11 },
-		`none of the ALPN names \["b"]`:         func(m *meeting) { m.serverTLS.NextProtos, m.clientTLS.NextProtos = []string{"a"}, []string{"b"} },
-		`take "h2" out of mqtt.alpn`:            func(m *meeting) { m.serverTLS.NextProtos, m.clientTLS.NextProtos = []string{"h2"}, []string{"h2"} },
-		`^the broker hung up[^;]*; [^;]*ALPN`:   func(m *meeting) { m.afterTLS = answerWith("") },
-		`^no broker answered[^;]*; [^;]*ALPN`:   func(m *meeting) { m.afterTLS = answerWith(fmt.Sprintf("%-99s", "HTTP/1.1 400 Bad")) },
-		`it may want TLS`:                       func(m *meeting) { m.scheme = "mqtt" },
-		`404 Not Found.*check the path.*ALPN`:   func(m *meeting) { m.scheme, m.afterTLS = "wss", answerWith("HTTP/1.0 404 No\r\n\r\n") },
-		`no WebSocket.* write mqtts://`:         func(m *meeting) { m.scheme, m.afterTLS = "wss", answerWith("") },
-		`refused the login.*mqtt.client_id`:     func(m *meeting) { m.afterTLS = answerLogin(packets.ErrRefusedIDRejected) },
-		`refused the login.*name and password`:  func(m *meeting) { m.afterTLS = answerLogin(packets.ErrRefusedNotAuthorised) },
-		`refused the login.*starting or full`:   func(m *meeting) { m.afterTLS = answerLogin(packets.ErrRefusedServerUnavailable) },
-		`refused the login.* allow MQTT 3\.1.1`: func(m *meeting) { m.afterTLS = answerLogin(packets.ErrRefusedBadProtocolVersion) },
+		`clock here is probably wrong`:      func(m *meeting) { m.server.NotBefore = time.Now().Add(time.Hour) },
+		`SHA-1 or MD5; have it reissued`:    func(m *meeting) { m.server.SignatureAlgorithm = x509.ECDSAWithSHA1 },
+		`"ca" is not marked as a CA`:        func(m *meeting) { m.ca.KeyUsage = x509.KeyUsageDigitalSignature },
+		`not know: "ca"; give the CA.*ALPN`: func(m *meeting) { m.trustAnother = "other" },
+		`has its name and another key`:      func(m *meeting) { m.trustAnother = "ca" },
+		`take this client's certificate: cert`: func(m *meeting) {
+			m.serverTLS.ClientAuth = tls.RequireAnyClientCert
+		},
+		`have the broker offer TLS 1.2`: func(m *meeting) {
+			m.serverTLS.MinVersion, m.serverTLS.MaxVersion = tls.VersionTLS10, tls.VersionTLS11
+		},
+		`none of the ALPN names \["b"]`: func(m *meeting) {
+			m.serverTLS.NextProtos, m.clientTLS.NextProtos = []string{"a"}, []string{"b"}
+		},
+		`take "h2" out of mqtt.alpn`: func(m *meeting) {
+			m.serverTLS.NextProtos, m.clientTLS.NextProtos = []string{"h2"}, []string{"h2"}
+		},
+		`^the broker hung up[^;]*; [^;]*ALPN`: func(m *meeting) { m.afterTLS = answerWith("") },
+		`^no broker answered[^;]*; [^;]*ALPN`: func(m *meeting) {
+			m.afterTLS = answerWith(fmt.Sprintf("%-99s", "HTTP/1.1 400 Bad"))
+		},
+		`it may want TLS`: func(m *meeting) { m.scheme = "mqtt" },
+		`404 Not Found.*check the path.*ALPN`: func(m *meeting) {
+			m.scheme, m.afterTLS = "wss", answerWith("HTTP/1.0 404 No\r\n\r\n")
+		},
+		`no WebSocket.* write mqtts://`: func(m *meeting) { m.scheme, m.afterTLS = "wss", answerWith("") },
+		`refused the login.*mqtt.client_id`: func(m *meeting) {
+			m.afterTLS = answerLogin(packets.ErrRefusedIDRejected)
+		},
+		`refused the login.*name and password`: func(m *meeting) {
+			m.afterTLS = answerLogin(packets.ErrRefusedNotAuthorised)
+		},
+		`refused the login.*starting or full`: func(m *meeting) {
+			m.afterTLS = answerLogin(packets.ErrRefusedServerUnavailable)
+		},
+		`refused the login.* allow MQTT 3\.1.1`: func(m *meeting) {
+			m.afterTLS = answerLogin(packets.ErrRefusedBadProtocolVersion)
+		},
 	} {
 		if err := meet(t, spoil); !regexp.MustCompile(want).MatchString(fmt.Sprint(err)) {
 			t.Errorf("want %s, got %v", want, err)
@@ -180,12 +200,14 @@ func TestWebSocketIsAStream(t *testing.T) {
 	}))
 	defer server.Close()
 	broker := &url.URL{Scheme: "ws", Host: server.Listener.Addr().String()}
-	stream := orPanic(dialSocket(t.Context(), broker, Options{}, func(raw net.Conn) net.Conn { return raw.(*net.TCPConn) }))
+	wantTCP := func(raw net.Conn) net.Conn { return raw.(*net.TCPConn) }
+	stream := orPanic(dialSocket(t.Context(), broker, Options{}, wantTCP))
 	defer stream.Close()
 	orPanic(io.ReadFull(stream, make([]byte, len(start)/2))) // while the message has no end
 	orPanic(stream.Write([]byte("by ")))
 	var rest bytes.Buffer
-	if _, err := rest.ReadFrom(stream); !errors.Is(err, io.EOF) || rest.String() != string(start[len(start)/2:])+"by mqtt" {
+	_, err := rest.ReadFrom(stream)
+	if !errors.Is(err, io.EOF) || rest.String() != string(start[len(start)/2:])+"by mqtt" {
 		t.Errorf("got %d more bytes, and %v", rest.Len(), err)
 	}
 }

@@ -116,7 +116,8 @@ func (s *webSocketStream) answerPing(data string) error {
 	if s.ponging.CompareAndSwap(false, true) {
 		go func() {
 			defer s.ponging.Store(false)
-			_ = s.messages.WriteControl(websocket.PongMessage, []byte(data), time.Time{}) // the next Write reports a failure
+			// The next Write reports a failure.
+			_ = s.messages.WriteControl(websocket.PongMessage, []byte(data), time.Time{})
 		}()
 	}
 	return nil

@@ -89,6 +89,7 @@ func Examine(ctx context.Context, options Options, report func(Finding)) {
 		e.checkCertificates(certificates)
 		e.route = e.checkWayOut()
 		e.checkBrokers(ctx)
+		e.checkTrustWarnings()
 		e.checkOCSP(ctx)
 		e.checkReaders(ctx)
 		e.checkLEDs()

@@ -127,6 +127,16 @@ func TestFaultsAreNamed(t *testing.T) {
 		`warn configuration: every user can read .* => sudo chmod`:                        func(p *patient) { must(0, os.Chmod(filepath.Join(p.dir, "device.key"), 0o644)) }, //nolint:gosec // that is the fault
 		`warn configuration: maintenance is on`:                                           func(p *patient) { p.configure("trust", "maintenance.enabled = true\ntrust") },
 
+		`fail trust: every trust anchor is distrusted.* => add another`: func(p *patient) { p.configure("anchors", `distrust = ["ca.pem"], anchors`) },
+		`fail trust: the revocations in .* cannot be read.* => restore or remove`: func(p *patient) {
+			p.configure("state/not/made/yet", ".")
+			p.write("revocations-1.json", []byte("{"))
+		},
+		`fail signer: .* => .*take it out of trust.distrust`: func(p *patient) {
+			p.configure("anchors", `distrust = ["ca.pem"], anchors`)
+			p.signerAskedAt(nil)
+		},
+
 		`fail clock: .* before this program was built`:       func(p *patient) { p.options.Built = time.Now().Add(9 * day) },
 		`fail clock: .* trust.anchors is valid only from`:    func(p *patient) { p.anchorValid(day, 99*day) },
 		`warn clock: .* not synchronised`:                    func(p *patient) { p.options.Synchronised = func() bool { return false } },

@@ -1,12 +1,14 @@
 package doctor
 
 import (
+	"cmp"
 	"context"
 	"crypto/x509"
 	"errors"
 	"fmt"
 	"net/http"
 	"slices"
+	"strings"
 	"time"
 
 	"apdugate/agent/api"
@@ -103,6 +105,8 @@ func (e *exam) checkOCSP(ctx context.Context) {
 		c.fail(cause, "add the responder's certificate to trust.ocsp_responders"+thenReload)
 	case scenario.CodeOCSPUnusable, scenario.CodeOCSPCertHash, scenario.CodeOCSPUnknown:
 		c.fail(cause, "check the clock and trust.ocsp_url, and else tell the responder's operator")
+	case scenario.CodeDistrusted:
+		e.check("signer").fail(cause, "the holder of that key needs a new one; if it is listed by mistake, take it out of trust.distrust"+thenReload)
 	case scenario.CodeUnknownCA:
 		e.check("anchors").fail(cause, "if this is a signer of yours, add its CA to trust.anchors"+thenReload)
 	default:
@@ -160,8 +164,30 @@ func (e *exam) newVerifier() (*trust.Verifier, error) {
 	if err != nil {
 		return nil, err
 	}
+	trusted.StateDir = e.config.StateDir
+	trusted.ReadOnly = true
 	if e.route != nil {
 		trusted.Transport = egress.Transport{Route: *e.route}
 	}
 	return trust.New(trusted)
+}
+
+// checkTrustWarnings adds what only the agent can know to what the files show.
+func (e *exam) checkTrustWarnings() {
+	var warnings []string
+	if verifier, err := e.newVerifier(); err == nil {
+		warnings = verifier.Warnings()
+		verifier.Close()
+	}
+	if e.agent != nil {
+		for _, warning := range e.agent.Warnings {
+			if strings.HasPrefix(warning, trust.UnsavedRevocation) {
+				warnings = append(warnings, warning)
+			}
+		}
+	}
+	for _, warning := range warnings {
+		cause, fix, _ := strings.Cut(warning, "; ")
+		e.check("trust").fail(cause, cmp.Or(fix, "see docs/trust.md"))
+	}
 }

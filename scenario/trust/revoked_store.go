@@ -96,8 +96,7 @@ func (s *revocationStore) warning() string {
 		return fmt.Sprintf("the revocations in %s cannot be read, so no stapled OCSP response counts: %v; "+
 			"restore or remove the file, then reload", s.path, s.readErr)
 	case s.writeErr != nil:
-		return fmt.Sprintf("a revocation would not outlast a restart: %v; make state_dir writable, or free some space",
-			s.writeErr)
+		return fmt.Sprintf("%s%v; make state_dir writable, or free some space", UnsavedRevocation, s.writeErr)
 	}
 	return ""
 }

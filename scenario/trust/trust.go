@@ -127,7 +127,10 @@ func (v *Verifier) Reconfigure(config Config) error {
 	return nil
 }
 
-// Warnings names what keeps the verifier from working as it should.
+// UnsavedRevocation starts the warning that a revocation could not be written down.
+const UnsavedRevocation = "a revocation would not outlast a restart: "
+
+// Warnings names what keeps the verifier from working as it should, each as "cause; fix".
 func (v *Verifier) Warnings() []string {
 	var warnings []string
 	p := v.policy.Load()

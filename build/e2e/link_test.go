@@ -260,10 +260,15 @@ func TestSlowLineCarriesLargeMessages(t *testing.T) {
 	}
 }
 
+// limitingBrokers leaves out WebSocket, to which Mosquitto 2.0.11 applies no packet limit.
+func limitingBrokers(t *testing.T) []testBroker {
+	return slices.DeleteFunc(testBrokers(t), func(b testBroker) bool { return b.scheme == "wss" })
+}
+
 func TestReplyOverThePacketLimitBecomes9002(t *testing.T) {
 	all := atOnce{t: t}
 	defer all.Wait()
-	for _, broker := range testBrokers(t) {
+	for _, broker := range limitingBrokers(t) {
 		for limit, size := range map[int]int{131072: 200_000, 8192: 10_000} {
 			all.run(fmt.Sprint(broker.name, "/", limit), func(t *testing.T) {
 				s := newLineSite(t, broker, limit)
@@ -290,7 +295,7 @@ func TestReplyOverThePacketLimitBecomes9002(t *testing.T) {
 func TestRequestOverThePacketLimitFailsAlone(t *testing.T) {
 	all := atOnce{t: t}
 	defer all.Wait()
-	for _, broker := range testBrokers(t) {
+	for _, broker := range limitingBrokers(t) {
 		all.run(broker.name, func(t *testing.T) {
 			s := newLineSite(t, broker, 131072)
 			s.startAgent(&lineRelay{})

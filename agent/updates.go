@@ -9,12 +9,23 @@ import (
 	"apdugate/agent/internal/link"
 )
 
-// followUpdates subscribes on a new connection. A broker that refuses costs us updates, and nothing else.
+// followUpdates lasts as long as a connection. A broker that refuses costs us updates, and nothing else.
 func (a *Agent) followUpdates(ctx context.Context, conn *link.Conn) {
 	a.publishUpdateState()
-	err := conn.Subscribe(ctx, a.device.UpdateDesired(), func(m link.Message) {
-		a.updateAsked.Store(true)
-		a.updates.Desire(m.Payload)
+	connected, disconnect := context.WithCancel(ctx)
+	defer disconnect()
+	go func() {
+		defer disconnect()
+		select {
+		case <-conn.Lost():
+		case <-connected.Done():
+		}
+	}()
+	err := a.updates.Listen(connected, func(hear func([]byte)) error {
+		return conn.Subscribe(ctx, a.device.UpdateDesired(), func(m link.Message) {
+			a.updateAsked.Store(true)
+			hear(m.Payload)
+		})
 	})
 	if err != nil && ctx.Err() == nil && conn.Err() == nil {
 		a.log.Warn("updates over MQTT are off", "error", err)
@@ -29,6 +40,9 @@ func (a *Agent) onUpdateState(state api.UpdateState) {
 	}
 	a.publishUpdateState()
 	a.audience.say(strings.TrimSpace(fmt.Sprint("update ", state.Version, " ", state.Phase, " ", state.Reason)))
+	if old != nil && old.Phase.CanBeCancelled() && old.Sequence != state.Sequence {
+		a.log.Info("update", "state", "cancelled", "version", old.Version)
+	}
 	switch {
 	case state.Phase == api.UpdateIdle, old != nil && old.Phase == state.Phase && old.Sequence == state.Sequence && old.Reason == state.Reason:
 	case state.Reason != "":

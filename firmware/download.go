@@ -44,6 +44,14 @@ func CheckURL(address string) error {
 
 // Fetch downloads a program and hands it over. What has come is kept for the next attempt.
 func (in Inbox) Fetch(ctx context.Context, d Download) error {
+	if err := in.Download(ctx, d); err != nil {
+		return err
+	}
+	return in.HandOver(d)
+}
+
+// Download is the first half of [Inbox.Fetch]. It asks the server for nothing if the program is there already.
+func (in Inbox) Download(ctx context.Context, d Download) error {
 	if err := CheckURL(d.URL); err != nil {
 		return err
 	}
@@ -60,7 +68,12 @@ func (in Inbox) Fetch(ctx context.Context, d Download) error {
 	if err != nil {
 		return explainFull(err)
 	}
-	if err := cmp.Or(part.Sync(), in.Folder.Rename(name, programFile)); err != nil {
+	return explainFull(part.Sync())
+}
+
+// HandOver is the second half.
+func (in Inbox) HandOver(d Download) error {
+	if err := in.Folder.Rename(d.Program.SHA256+partSuffix, programFile); err != nil {
 		return explainFull(err)
 	}
 	return replace(in.Folder, ReleaseFile, d.Release.Encode())
@@ -118,7 +131,9 @@ func (d Download) complete(ctx context.Context, part *os.File, have int64) error
 		if _, err := part.Write(buffer[:n]); err != nil {
 			return err
 		}
-		stall.Reset(stallTimeout)
+		if n > 0 {
+			stall.Reset(stallTimeout)
+		}
 		have += int64(n)
 		if d.Progress(have); readErr != nil && have < d.Program.Size {
 			return fmt.Errorf("the download is cut short at %d of %d bytes: %w", have, d.Program.Size, cmp.Or(context.Cause(ctx), readErr))

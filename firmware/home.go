@@ -14,6 +14,8 @@ type Home struct {
 	Lasting Folder
 	// Volatile is in memory, so that a full disk can still be reported.
 	Volatile Folder
+	// MayForget allows updates although Lasting is in memory too, as a temporary folder often is.
+	MayForget bool
 }
 
 // System is the package's home. The systemd units name these paths too.
@@ -95,16 +97,22 @@ func (u *Updater) Work(ctx context.Context, h Home) error {
 		order, _ := readSmall(local.Folder, rollbackFile)
 		err = u.rollBackOnOrder(ctx, order)
 		done = func() error { return local.Folder.Remove(rollbackFile) }
-	case local.IsFull():
-		attempt.Sequence, err = u.installFrom(ctx, local, false)
-		done = local.empty
-	case h.AgentInbox().IsFull():
-		attempt.Sequence, err = u.installFrom(ctx, h.AgentInbox(), true)
-		done = h.AgentInbox().empty
+	case local.IsFull(), h.AgentInbox().IsFull():
+		o := &order{home: h, inbox: local}
+		if !local.IsFull() {
+			o = &order{home: h, inbox: h.AgentInbox(), fromBroker: true}
+		}
+		err = u.carryOut(ctx, o)
+		attempt.Sequence = o.sequence
+		done = o.close
 	default:
 		if state, _ := u.Store.Load(); state.Trial != nil {
 			return errors.New("the trial is still open") // so systemd starts us again
 		}
+		return nil
+	}
+	if errors.Is(err, errSetAside) {
+		u.Log.Info("the running version stays", "sequence", attempt.Sequence, "reason", err)
 		return nil
 	}
 	if err != nil && ctx.Err() != nil {

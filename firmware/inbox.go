@@ -1,7 +1,7 @@
 package firmware
 
 import (
-	"context"
+	"bytes"
 	"errors"
 	"io"
 	"os"
@@ -9,13 +9,17 @@ import (
 
 const programFile = "program"
 
+// ErrInboxInUse reports that the other side is at the inbox for a moment.
+var ErrInboxInUse = errors.New("the inbox is in use")
+
 // Inbox holds one release on its way to the updater, which believes none of it.
 // The arrival of its [ReleaseFile] is what starts the updater.
 type Inbox struct{ Folder Folder }
 
 // Put copies a program in and hands it over.
 func (in Inbox) Put(release Release, program Program, content io.Reader) error {
-	if err := write(in.Folder, programFile, 0o644, func(w io.Writer) error { return program.Copy(w, content) }); err != nil {
+	err := write(in.Folder, programFile, 0o644, func(w io.Writer) error { return program.Copy(w, content) })
+	if err != nil {
 		return err
 	}
 	return replace(in.Folder, ReleaseFile, release.Encode())
@@ -29,23 +33,39 @@ func (f Folder) has(name string) bool {
 	return err == nil
 }
 
-// installFrom also returns the sequence number that the release claims.
-func (u *Updater) installFrom(ctx context.Context, in Inbox, needsBroker bool) (uint64, error) {
-	data, err := readSmall(in.Folder, ReleaseFile)
+// Holds reports whether this very release is waiting or being installed.
+func (in Inbox) Holds(release Release) bool { return in.holds(release.Encode()) }
+
+func (in Inbox) holds(releaseFile []byte) bool {
+	data, _ := readSmall(in.Folder, ReleaseFile) // one that cannot be read is held as empty
+	return in.IsFull() && bytes.Equal(data, releaseFile)
+}
+
+// Claimed returns what the release in the inbox says of itself. It is zero if there is none that can be read.
+func (in Inbox) Claimed() Manifest {
+	data, _ := readSmall(in.Folder, ReleaseFile)
+	release, _ := ParseRelease(data)
+	manifest, _ := release.Unverified()
+	return manifest
+}
+
+// Withdraw takes the release away from the updater, and keeps its program as a download.
+// After nil, the [State] either shows that the updater has switched to it, or it never will.
+// While the updater switches, the error is [ErrInboxInUse].
+func (in Inbox) Withdraw() error {
+	unlock, err := in.Folder.tryLock()
 	if err != nil {
-		return 0, err
+		return err
 	}
-	release, err := ParseRelease(data)
-	if err != nil {
-		return 0, err
+	defer unlock()
+	program, unknown := in.Claimed().Program(OwnArchitecture())
+	if err := in.Folder.Remove(ReleaseFile); err != nil {
+		return err
 	}
-	claimed, _ := release.Unverified() // Install says what is wrong with it
-	content, err := in.Folder.Open(programFile)
-	if err != nil {
-		return claimed.Sequence, err
+	if unknown != nil || in.Folder.Rename(programFile, program.SHA256+partSuffix) != nil {
+		_ = in.Folder.Remove(programFile) // the next one replaces it otherwise
 	}
-	defer content.Close()
-	return claimed.Sequence, u.install(ctx, release, content, needsBroker)
+	return in.Folder.Sync()
 }
 
 func (in Inbox) empty() error {

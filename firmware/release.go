@@ -203,7 +203,7 @@ func (r Release) Verify(keys []ed25519.PublicKey) (Manifest, error) {
 	return Manifest{}, errors.New("the release was changed, or signed by no trusted key")
 }
 
-func encode[T Release | State | Attempt | Rollback](value T) []byte {
+func encode[T Release | State | Attempt | Rollback | baseline](value T) []byte {
 	data, _ := json.MarshalIndent(value, "", "  ") // these types hold nothing that JSON lacks
 	return append(data, '\n')
 }

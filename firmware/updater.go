@@ -39,6 +39,10 @@ type Health struct {
 	Readers []string
 	// Failure says how it has crashed or hung since the last Restart, if it has.
 	Failure string
+	// Uptime is how long this run has lasted, or zero if that is not known.
+	Uptime time.Duration
+	// LacksReader is set while the configuration asks for a reader that is not among Readers.
+	LacksReader bool
 }
 
 // Timing bounds an update's waits.
@@ -54,9 +58,9 @@ type Timing struct {
 // DefaultTiming leaves time for a slow network after a reboot.
 var DefaultTiming = Timing{IdleWait: 10 * time.Minute, StableFor: time.Minute, HealthyWithin: 5 * time.Minute}
 
-// Longest bounds the waits of one update: the switch, the trial and a rollback.
+// Longest is how long to allow for either half of an update: up to the switch, and from there to the verdict.
 func (t Timing) Longest() time.Duration {
-	return 2*t.IdleWait + max(t.HealthyWithin, t.StableFor) + t.StableFor
+	return t.IdleWait + max(t.IdleWait, t.HealthyWithin) + max(t.HealthyWithin, t.StableFor) + t.StableFor
 }
 
 // Updater changes what a gateway runs.
@@ -67,16 +71,18 @@ type Updater struct {
 	Architecture Architecture
 	Timing       Timing
 	Log          *slog.Logger
+	// IsWanted, if set, reports whether the agent is online and still asked for a release.
+	// One from the agent's inbox waits for that, since it may have been cancelled while the agent could not hear.
+	IsWanted func(ctx context.Context, sequence uint64) bool
 }
 
 // Install checks a release and switches to it. After an error the running version
 // is untouched. Otherwise the release is on trial, and [Updater.Settle] has to follow.
 func (u *Updater) Install(ctx context.Context, release Release, content io.Reader) error {
-	return u.install(ctx, release, content, false)
+	return u.install(ctx, release, content, order{})
 }
 
-// install takes needsBroker for a release that came over MQTT, whatever the link does at the moment of the switch.
-func (u *Updater) install(ctx context.Context, release Release, content io.Reader, needsBroker bool) error {
+func (u *Updater) install(ctx context.Context, release Release, content io.Reader, o order) error {
 	if err := u.Gateway.CheckRestart(ctx); err != nil {
 		return err
 	}
@@ -92,6 +98,8 @@ func (u *Updater) install(ctx context.Context, release Release, content io.Reade
 	if err != nil {
 		return err
 	}
+	survey := u.newSurvey(manifest.Sequence)
+	survey.look(u.Gateway.Health(ctx)) // before the slow steps, in which the power may go
 	if err := u.Store.stage(program, content); err != nil {
 		return err
 	}
@@ -99,22 +107,8 @@ func (u *Updater) install(ctx context.Context, release Release, content io.Reade
 	if err := u.Gateway.Try(ctx, stagingFile, manifest.Version); err != nil {
 		return err
 	}
-	resume, err := u.awaitIdle(ctx)
-	if err != nil {
-		return err
-	}
-	defer resume()
-	if err := u.Gateway.CheckRestart(ctx); err != nil { // the wait may have been long
-		return err
-	}
-	before := u.Gateway.Health(ctx)
 	next := Installed{Version: manifest.Version, Sequence: manifest.Sequence, Program: program}
-	if err := u.Store.switchToStaged(state, next, Trial{Broker: before.Broker || needsBroker, Readers: before.Readers}); err != nil {
-		return err
-	}
-	u.Log.Info("switched; the new version is on trial", "from", state.VersionOf(state.Current), "to", manifest.Version, "sequence", manifest.Sequence)
-	u.Gateway.Restart(ctx)
-	return nil
+	return u.switchWhenReady(ctx, pending{order: o, state: state, next: next, survey: survey})
 }
 
 // RollBack goes back to the previous version, or else to the package.

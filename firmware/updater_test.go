@@ -248,7 +248,7 @@ func TestStoredFormatsOpen(t *testing.T) {
 }
 
 func newHome(t *testing.T) firmware.Home {
-	home := firmware.Home{Lasting: firmware.Folder(t.TempDir()), Volatile: firmware.Folder(t.TempDir())}
+	home := firmware.Home{Lasting: firmware.Folder(t.TempDir()), Volatile: firmware.Folder(t.TempDir()), MayForget: true}
 	must(0, errors.Join(os.Mkdir(string(home.AgentInbox().Folder), 0o700), os.Mkdir(string(home.LocalInbox().Folder), 0o700)))
 	return home
 }

@@ -24,6 +24,11 @@ const (
 	UpdateRefused     UpdatePhase = "refused"
 )
 
+// CanBeCancelled reports whether an empty update/desired still stops the release. From [UpdateOnTrial] on it does not.
+func (p UpdatePhase) CanBeCancelled() bool {
+	return p == UpdateDownloading || p == UpdateInstalling || p == UpdateFailed
+}
+
 // UpdateState is a gateway's retained word on its latest update.
 type UpdateState struct {
 	Phase UpdatePhase `json:"state"`
@@ -33,6 +38,12 @@ type UpdateState struct {
 	// Progress is in percent, while downloading.
 	Progress int    `json:"progress,omitempty"`
 	Reason   string `json:"reason,omitempty"`
+}
+
+// Wants reports whether the gateway is on its way to a release. With [UpdateInstalling], a reason is a doubt of that.
+func (s UpdateState) Wants(sequence uint64) bool {
+	isInDoubt := s.Phase == UpdateInstalling && s.Reason != ""
+	return s.Sequence == sequence && s.Phase.CanBeCancelled() && !isInDoubt
 }
 
 // UpdateStateOf says how a gateway's last switch has turned out.

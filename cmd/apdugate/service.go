@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"os/exec"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -41,6 +42,7 @@ func systemctl(ctx context.Context, args ...string) (string, error) {
 // service is the gateway as the updater sees it, through systemd and the control socket.
 type service struct {
 	config, socket string
+	readers        []config.Reader
 	// restarts is systemd's count at the first look after Restart, or nil before that.
 	restarts *int
 }
@@ -105,21 +107,55 @@ func (s *service) Restart(ctx context.Context) {
 	s.restarts = nil
 }
 
+// status is nil if the agent does not answer.
+func (s *service) status(ctx context.Context) *control.Status {
+	response, _ := control.Ask(ctx, s.socket, control.Request{Op: control.GetStatus}, askPatience)
+	return response.Status
+}
+
+// isWanted goes by what every version of the agent tells.
+func (s *service) isWanted(ctx context.Context, sequence uint64) bool {
+	status := s.status(ctx)
+	return status != nil && status.Broker.Connected && status.Update != nil && status.Update.Wants(sequence)
+}
+
 // slotNumbers end a PC/SC reader's name, and depend on the order in which readers were found.
 var slotNumbers = regexp.MustCompile(` [0-9A-F]{2} [0-9A-F]{2}$`)
 
 func (s *service) Health(ctx context.Context) firmware.Health {
 	health := firmware.Health{Failure: s.failure(ctx)}
-	if response, err := control.Ask(ctx, s.socket, control.Request{Op: control.GetStatus}, askPatience); err == nil && response.Status != nil {
-		status := response.Status
-		health.Run, health.Version, health.Broker = status.BootID, status.Version, status.Broker.Connected
-		for _, reader := range status.Readers {
-			if reader.Fault == "" {
-				health.Readers = append(health.Readers, slotNumbers.ReplaceAllString(reader.Name, ""))
-			}
+	status := s.status(ctx)
+	if status == nil {
+		return health
+	}
+	health.Run = status.BootID
+	health.Version = status.Version
+	health.Uptime = status.Uptime
+	health.Broker = status.Broker.Connected
+	var working []string
+	for _, reader := range status.Readers {
+		if reader.Fault == "" {
+			working = append(working, reader.Name)
+			health.Readers = append(health.Readers, slotNumbers.ReplaceAllString(reader.Name, ""))
 		}
 	}
+	health.LacksReader = lacksReader(s.readers, working)
 	return health
+}
+
+// lacksReader reports whether a [[reader]] block has none. That of a test tool comes and goes, and so does not count.
+func lacksReader(blocks []config.Reader, working []string) bool {
+	fromPCSC := slices.DeleteFunc(slices.Clone(working), func(name string) bool {
+		return slices.ContainsFunc(blocks, func(block config.Reader) bool { return block.Name == name })
+	})
+	return slices.ContainsFunc(blocks, func(block config.Reader) bool {
+		if block.Driver == config.PCSC {
+			return !slices.ContainsFunc(fromPCSC, func(name string) bool {
+				return strings.Contains(strings.ToLower(name), strings.ToLower(block.Match))
+			})
+		}
+		return block.Driver != config.SEACL && !slices.Contains(working, block.Name)
+	})
 }
 
 // failure asks systemd, since OnFailure= fires at other times from one of its versions to the next.

@@ -105,6 +105,9 @@ func (c *updateInstall) Run(ctx context.Context, p *program) error {
 	if err != nil {
 		return err
 	}
+	if err := firmware.System.CheckDisk(); err != nil {
+		return err
+	}
 	state, err := stateForAnOrder()
 	if err != nil {
 		return err
@@ -154,7 +157,7 @@ func awaitOrder(ctx context.Context, t firmware.Timing) error {
 	if _, err := systemctl(ctx, "start", "--no-block", updaterUnit); err != nil {
 		return cli.Hint(err, "the order stays, and is carried out when %s next starts", updaterUnit)
 	}
-	cli.Printf("the updater waits for a break between card sessions, and restarts the gateway\n")
+	cli.Printf("the updater waits for the readers and a break between card sessions, and restarts the gateway\n")
 	if err := await(ctx, t, func() bool { return !firmware.System.HasLocalOrder() }); err != nil {
 		return err
 	}
@@ -196,6 +199,9 @@ func (updateRollback) Run(ctx context.Context, p *program) error {
 	if state, err = loadUpdateState(); err == nil {
 		cli.Printf("%s is running again\n", state.VersionOf(state.Current))
 	}
+	if forgets := firmware.CheckKeeps(string(firmware.System.Lasting)); forgets != nil {
+		cli.Printf("this lasts only until the next boot: %v\n", forgets)
+	}
 	return err
 }
 
@@ -208,8 +214,9 @@ func (updateWork) Run(ctx context.Context, p *program) error {
 	if err != nil {
 		log.Error("no release can be checked", "error", err)
 	}
+	gateway := &service{config: p.Config, socket: cfg.ControlSocket, readers: cfg.Readers}
 	updater := firmware.Updater{
-		Store: firmware.System.Store(), Gateway: &service{config: p.Config, socket: cfg.ControlSocket}, Keys: keys,
+		Store: firmware.System.Store(), Gateway: gateway, IsWanted: gateway.isWanted, Keys: keys,
 		Architecture: firmware.OwnArchitecture(), Timing: cfg.Update.Timing(), Log: log,
 	}
 	return updater.Work(ctx, firmware.System)

@@ -49,10 +49,14 @@ func wish(sequence uint64, url string, signer ed25519.PrivateKey) []byte {
 // gateway is a follower, with a server for its downloads and a service for the updater.
 type gateway struct {
 	*updates.Follower
-	t        *testing.T
-	home     firmware.Home
-	requests atomic.Int32
-	busy     bool
+	t          *testing.T
+	home       firmware.Home
+	requests   atomic.Int32
+	busy, held atomic.Bool
+	stopAgent  func()
+	// onAsked is called once the agent has told the updater whether a release is wanted.
+	onAsked func()
+	onHeld  func()
 
 	mu    sync.Mutex
 	state api.UpdateState
@@ -68,6 +72,8 @@ func (g *gateway) RoundTrip(request *http.Request) (*http.Response, error) {
 	case "stalls":
 		<-request.Context().Done()
 		return nil, request.Context().Err()
+	case "lies":
+		return &http.Response{StatusCode: http.StatusOK, Body: io.NopCloser(strings.NewReader(strings.ToUpper(content)))}, nil
 	case "works":
 		return &http.Response{StatusCode: http.StatusOK, Body: io.NopCloser(bytes.NewBufferString(content))}, nil
 	}
@@ -75,37 +81,66 @@ func (g *gateway) RoundTrip(request *http.Request) (*http.Response, error) {
 }
 
 func (g *gateway) Hold(context.Context) (func(), error) {
-	if g.busy {
+	if g.busy.Load() {
 		return nil, firmware.ErrBusy
 	}
-	return func() {}, nil
+	g.held.Store(true)
+	if g.onHeld != nil {
+		g.onHeld()
+	}
+	return func() { g.held.Store(false) }, nil
 }
 
 func (*gateway) Restart(context.Context) {}
 
 func (*gateway) Health(context.Context) firmware.Health {
-	return firmware.Health{Broker: true, Run: "1", Version: "2"}
+	return firmware.Health{Broker: true, Run: "1", Version: "2", Readers: []string{"front"}}
 }
 
 func start(t *testing.T) *gateway {
-	g := &gateway{t: t, home: firmware.Home{Lasting: firmware.Folder(t.TempDir()), Volatile: firmware.Folder(t.TempDir())}}
+	g := &gateway{t: t}
+	g.home = firmware.Home{Lasting: firmware.Folder(t.TempDir()), Volatile: firmware.Folder(t.TempDir()), MayForget: true}
 	must(0, os.Mkdir(string(g.home.AgentInbox().Folder), 0o700))
+	must(0, os.Mkdir(string(g.home.LocalInbox().Folder), 0o700))
 	must(0, g.home.Store().Adopt(firmware.Package{Version: "2"}))
+	g.startAgent()
+	return g
+}
+
+func (g *gateway) startAgent() {
 	settings := updates.Settings{Keys: trusted, Timing: firmware.DefaultTiming, Client: &http.Client{Transport: g}}
 	g.Follower = updates.New(g.home, func() updates.Settings { return settings }, func(state api.UpdateState) {
 		g.mu.Lock()
 		defer g.mu.Unlock()
 		g.state = state
 	})
-	go g.Run(t.Context())
-	return g
+	ctx, stop := context.WithCancel(g.t.Context())
+	var running sync.WaitGroup
+	running.Go(func() { g.Run(ctx) })
+	g.stopAgent = func() {
+		stop()
+		running.Wait()
+		g.mu.Lock()
+		defer g.mu.Unlock()
+		g.state = api.UpdateState{}
+	}
 }
 
 func (g *gateway) runUpdater() {
 	updater := firmware.Updater{
-		Store: g.home.Store(), Gateway: g, Keys: trusted, Architecture: firmware.OwnArchitecture(), Timing: firmware.DefaultTiming, Log: slog.New(slog.DiscardHandler),
+		Store: g.home.Store(), Gateway: g, IsWanted: g.isWanted, Keys: trusted,
+		Architecture: firmware.OwnArchitecture(), Timing: firmware.DefaultTiming, Log: slog.New(slog.DiscardHandler),
 	}
 	must(0, updater.Work(g.t.Context(), g.home))
+}
+
+func (g *gateway) isWanted(_ context.Context, sequence uint64) bool {
+	if g.onAsked != nil {
+		defer g.onAsked()
+	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.state.Wants(sequence)
 }
 
 func (g *gateway) want(after time.Duration, state string, requests int32) {
@@ -156,11 +191,11 @@ func TestFailuresAreRetriedEverMoreRarely(t *testing.T) {
 		g.want(0, "6 installing", 15)
 		g.want(32*time.Minute, "6 failed the updater does not take", 15)
 
-		g.busy = true
+		g.busy.Store(true)
 		g.runUpdater()
 		g.Reconsider()
 		g.want(0, "6 failed the updater refused: a card session is running", 15)
-		g.busy = false
+		g.busy.Store(false)
 		g.want(20*time.Minute, "6 installing", 16)
 		g.runUpdater()
 		g.want(2*time.Second, "6 installed", 16)

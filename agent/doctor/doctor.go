@@ -7,6 +7,7 @@
 package doctor
 
 import (
+	"cmp"
 	"context"
 	"crypto/x509"
 	"io/fs"
@@ -16,6 +17,7 @@ import (
 	"apdugate/agent/config"
 	"apdugate/agent/control"
 	"apdugate/agent/internal/egress"
+	"apdugate/firmware"
 )
 
 // patience bounds each step that waits for another machine or program.
@@ -53,6 +55,8 @@ type Options struct {
 	Synchronised func() bool
 	// Sys replaces /sys if set.
 	Sys fs.FS
+	// Updates, if set, replaces [firmware.System].
+	Updates firmware.Home
 }
 
 // exam is one run.
@@ -78,6 +82,7 @@ func Examine(ctx context.Context, options Options, report func(Finding)) {
 	if e.Sys == nil {
 		e.Sys = os.DirFS("/sys")
 	}
+	e.Updates = cmp.Or(e.Updates, firmware.System)
 	if e.Synchronised == nil {
 		e.Synchronised = clockIsSynchronised
 	}
@@ -96,6 +101,7 @@ func Examine(ctx context.Context, options Options, report func(Finding)) {
 		e.checkAgentIsCurrent()
 	}
 	e.checkDisk()
+	e.checkWhatLasts()
 	e.checkPower()
 }
 

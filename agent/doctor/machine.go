@@ -4,10 +4,13 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"os"
 	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
+
+	"apdugate/firmware"
 )
 
 // leastFree is room for an update's download and its copy, and for the journal.
@@ -24,11 +27,33 @@ func (e *exam) checkDisk() {
 	case err != nil:
 		c.skip(err.Error())
 	case readOnly:
-		c.fail(folder+" is on a read-only file system", "if sudo dmesg shows I/O errors, replace the SD card")
+		c.fail(folder+" is on a read-only file system",
+			"if sudo dmesg shows I/O errors, replace the SD card; if it is meant to be, mount a writable partition there")
 	case free < leastFree:
 		c.fail("only "+room, "sudo journalctl --vacuum-size=32M && sudo apt clean")
 	default:
 		c.pass(room)
+	}
+}
+
+// checkWhatLasts only warns, since a root that forgets is often chosen, to spare the SD card.
+func (e *exam) checkWhatLasts() {
+	const mount = "mount a writable partition at "
+	c := e.check("disk")
+	if _, err := os.Stat(string(e.Updates.Lasting)); err == nil { // only the package has an updater
+		if err := e.Updates.CheckDisk(); err != nil {
+			cause, fix, _ := strings.Cut(err.Error(), "; ")
+			c.warn("every release is refused, for "+cause, fix)
+		}
+	}
+	if err := firmware.CheckKeeps(e.config.StateDir); err != nil {
+		c.warn(err.Error()+": a power cut loses the events that wait for the broker, and the revocations that were seen",
+			mount+e.config.StateDir)
+	}
+	folder := filepath.Dir(e.Path)
+	if err := firmware.CheckKeeps(folder); err != nil {
+		c.warn(err.Error()+": an enrolment, a new certificate or a change of the configuration does not last",
+			"make such changes with the overlay switched off, or "+mount+folder)
 	}
 }
 

@@ -22,7 +22,7 @@ type container struct {
 }
 
 func newContainer(s *site, suite string) *container {
-	c := &container{site: s, root: filepath.Join(s.t.TempDir(), "root")}
+	c := &container{site: s, root: filepath.Join(folderOnDisk(s.t), "root")}
 	s.run(fmt.Sprintf("chmod 755 .; cp -a %q %q", outside(s.t, "build/root "+suite), c.root))
 	// All containers on a machine land in one cgroup, so they take turns.
 	turn := must(os.OpenFile(filepath.Join(os.TempDir(), "apdugate-nspawn.lock"), os.O_CREATE|os.O_RDWR, 0o600))

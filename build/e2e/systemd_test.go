@@ -14,6 +14,7 @@ import (
 	"testing"
 	"time"
 
+	"apdugate/agent/client"
 	"apdugate/drivers/sim"
 	"apdugate/firmware"
 	"apdugate/scenario"
@@ -119,9 +120,12 @@ func (c slowEGK) Process(ctx context.Context, command []byte) []byte {
 func TestUnderSystemd(t *testing.T) {
 	d := deploy(t)
 	checkUnit(d)
+	cancelWhileASessionRuns(d)
 	updateOverMQTT(d)
 	rollBackBadReleases(d)
 	refuseBadFiles(d)
+	refuseAFullDisk(d)
+	refuseADiskThatForgets(d)
 	installLocallyAcrossAReboot(d)
 	upgradeThePackage(d)
 }
@@ -153,15 +157,53 @@ func checkUnit(d *deployment) {
 	d.want("journalctl -u apdugate", "Watchdog timeout")
 }
 
-func updateOverMQTT(d *deployment) {
+const (
+	awaitStaging = "until [ -e /var/lib/apdugate-update/staging ]; do sleep 0.1; done"
+	awaitUpdater = "while systemctl is-active --quiet apdugate-update; do sleep 0.1; done"
+	showMainPID  = "systemctl show -p MainPID apdugate"
+	restartBoth  = "systemctl restart apdugate apdugate-update.path"
+)
+
+func cancelWhileASessionRuns(d *deployment) {
 	d.sign(10, "1.1.0", d.built("1.1.0"))
+	d.write("desired.json", fmt.Sprintf(`{"url": "%s/10", "release": %s}`, d.files, d.run("cat 10/release.json")))
+	publish := "mosquitto_pub -r -t apdugate/gw-01/update/desired" + asUser("operator")
+	states := d.subscribe("operator", "apdugate/gw-01/update/state")
+	hold := func() *client.Session {
+		session := d.open(d.dial(), gw01)
+		d.run(publish + " -f desired.json")
+		states.await(`"installing"`)
+		d.want(awaitStaging)
+		return session
+	}
+	wantNothingInstalled := func() {
+		states.await(`"idle"`)
+		d.want(awaitUpdater+"; apdugate update status", "current 1.0.0", "above 0")
+		d.want(`while [ -n "$(ls /var/lib/apdugate-update/inbox)" ]; do sleep 0.1; done`)
+		d.wantServing("1.0.0")
+	}
+
+	session := hold()
+	d.run("apdugatectl fleet cancel gw-01" + operatorFlags)
+	must(session.Finish(d.t.Context(), readGDO))
+	wantNothingInstalled()
+
+	// An agent that is killed takes nothing back, and finds no retained message when it returns.
+	hold()
+	d.want("kill -STOP $(systemctl show --value -p MainPID apdugate)")
+	d.run(publish + " -n")
+	d.want("systemctl kill -s KILL apdugate")
+	wantNothingInstalled()
+}
+
+func updateOverMQTT(d *deployment) {
 	if output, _ := try(d.t, d.dir, strings.ReplaceAll(d.rolloutCommand(10), "operator", "practice")+" --timeout 1s"); !strings.Contains(output, "ACL") {
 		d.t.Errorf("a producer's rollout printed:\n%s", output)
 	}
 	session := d.open(d.dial(), gw01)
 	rollout := d.launch(d.rolloutCommand(10))
 	rollout.await("1.1.0 installing")
-	d.want("until [ -e /var/lib/apdugate-update/staging ]; do sleep 0.1; done; sleep 2")
+	d.want(awaitStaging + "; sleep 2")
 	must(session.Finish(d.t.Context(), readGDO)) // the switch has waited for it
 	rollout.await("1.1.0 installed")
 	d.wantServing("1.1.0")
@@ -184,8 +226,7 @@ func rollBackBadReleases(d *deployment) {
 }
 
 func refuseBadFiles(d *deployment) {
-	const mainPID = "systemctl show -p MainPID apdugate"
-	before, program := d.want(mainPID), "30/apdugate_1.2.0_"+hostArchitecture
+	before, program := d.want(showMainPID), "30/apdugate_1.2.0_"+hostArchitecture
 	d.sign(30, "1.2.0", d.built("1.2.0"))
 	d.sign(9, "1.2.0", d.built("1.2.0"))
 	d.sign(28, "9.9.9", d.built("1.2.0"))
@@ -209,32 +250,70 @@ func refuseBadFiles(d *deployment) {
 		d.wantFailedRollout(c.sequence, c.says)
 		d.want(fmt.Sprint("apdugate update install /mnt/", c.sequence), "!", c.says)
 	}
-	d.want(mainPID, strings.TrimSpace(before))
+	d.want(showMainPID, strings.TrimSpace(before))
+}
 
-	// There is room for the download, and not for the updater's copy. The units see a mount only from their start on.
-	d.want(`cd /var/lib; cp -a apdugate-update kept; mount -t tmpfs -o mode=755,size=$(($(du -sk kept | cut -f1) + 16000))k full apdugate-update
-		cp -a kept/. apdugate-update; systemctl restart apdugate apdugate-update.path`)
+// withUpdatesOn runs a check with something mounted on the updater's folder. Units see a mount from their start on.
+func (d *deployment) withUpdatesOn(mount string, check func()) {
+	d.want("cd /var/lib; rm -rf kept; cp -a apdugate-update kept\n" + mount + "\n" + restartBoth)
 	d.wantServing("1.1.0")
-	before = d.want(mainPID)
-	d.wantFailedRollout(30, "the updater refused: the disk is full")
-	d.want("cat /dev/zero >/var/lib/apdugate-update/filler", "!")
-	d.wantFailedRollout(30, "the disk is full")
-	d.want("apdugate update install /mnt/30", "!", "the disk is full")
-	d.want(mainPID, strings.TrimSpace(before))
-	d.want("systemctl stop apdugate; umount /var/lib/apdugate-update; systemctl restart apdugate apdugate-update.path")
+	before := d.want(showMainPID)
+	check()
+	d.want(showMainPID, strings.TrimSpace(before))
+	d.want("systemctl stop apdugate; " + awaitUpdater + "; umount /var/lib/apdugate-update; " + restartBoth)
 	d.wantServing("1.1.0")
 }
 
+func refuseAFullDisk(d *deployment) {
+	device := loopDevice(d.site, folderOnDisk(d.t), "100M")
+	number := d.run("stat --printf '0x%t 0x%T' " + device)
+	// There is room for the download, and not for the updater's copy.
+	mount := "mknod /dev/small b " + number + `; mount /dev/small apdugate-update; cp -a kept/. apdugate-update
+		room=$(df -k --output=avail apdugate-update | tail -1)
+		fallocate -l $((room - $(stat -c %s /mnt/whole) * 3 / 2048))KiB apdugate-update/ballast`
+	d.withUpdatesOn(mount, func() {
+		d.wantFailedRollout(30, "the updater refused: the disk is full")
+		d.want("cat /dev/zero >/var/lib/apdugate-update/filler", "!")
+		d.wantFailedRollout(30, "the disk is full")
+		d.want("apdugate update install /mnt/30", "!", "the disk is full")
+	})
+}
+
+// The upper layer is out of sight, as after an initramfs.
+func refuseADiskThatForgets(d *deployment) {
+	const says = "/var/lib/apdugate-update is forgotten at each boot, since it is on an overlay that writes to tmpfs"
+	const mount = `mkdir -p rw; mount -t tmpfs rw rw; mkdir rw/upper rw/work
+		mount -t overlay -o lowerdir=$PWD/kept,upperdir=$PWD/rw/upper,workdir=$PWD/rw/work overlay apdugate-update
+		umount rw`
+	d.withUpdatesOn(mount, func() {
+		d.wantFailedRollout(30, "refused: an update would not last: "+says)
+		d.want("echo [$(ls /var/lib/apdugate-update/inbox)]; apdugate doctor || true", "[]", "warn disk every release", says)
+		d.want("apdugate update install /mnt/30", "!", says)
+		// The updater judges for itself, in its own namespace.
+		d.want(`cd /var/lib/apdugate-update/local; cp /mnt/whole program; cp /mnt/30/release.json .
+			while [ -e release.json ]; do sleep 0.1; done; cat /run/apdugate-update/attempt.json`, says)
+	})
+}
+
+// installLocallyAcrossAReboot has one come while the release waits, and one during its trial.
 func installLocallyAcrossAReboot(d *deployment) {
 	d.want("sed -i s/2s/6s/ /etc/apdugate/config.toml")
+	d.open(d.dial(), gw01)
 	technician := launch(d.t, d.dir, "nsenter", "--all", "--target", d.leader, "/bin/sh", "-c", "apdugate update install /mnt/30/release.json")
 	technician.await("the updater waits")
 	d.want("for process in /proc/[0-9]*; do if grep -qa 'update.instal[l]' $process/cmdline; then kill -HUP ${process#/proc/}; fi; done 2>/dev/null || true")
 	if <-technician.exited; technician.cmd.ProcessState.Success() {
 		d.t.Fatal("the technician's command was not cut off")
 	}
+	d.want(awaitStaging + "; mv /etc/reader.conf.d/vpcd /root")
+	d.pull()
+	d.reboot()
+	d.want(awaitStaging + "; sleep 2; mv /root/vpcd /etc/reader.conf.d; systemctl restart pcscd") // the readers are late
+	d.insertCard()
+	d.want("until apdugate update status | grep -q trial; do sleep 0.1; done")
 	d.wantServing("1.2.0")
-	d.want("apdugate update status", "1.2.0 trial")
+	d.want("apdugate update status; cat /var/lib/apdugate-update/state.json",
+		"1.2.0 trial", `"readers": [ "Virtual PCD", "Virtual PCD" ]`)
 	d.pull()
 	d.reboot()
 	d.insertCard()

@@ -9,19 +9,10 @@ import (
 	"apdugate/agent/internal/link"
 )
 
-// followUpdates lasts as long as a connection. A broker that refuses costs us updates, and nothing else.
+// followUpdates subscribes on a new connection. A broker that refuses costs us updates, and nothing else.
 func (a *Agent) followUpdates(ctx context.Context, conn *link.Conn) {
 	a.publishUpdateState()
-	connected, disconnect := context.WithCancel(ctx)
-	defer disconnect()
-	go func() {
-		defer disconnect()
-		select {
-		case <-conn.Lost():
-		case <-connected.Done():
-		}
-	}()
-	err := a.updates.Listen(connected, func(hear func([]byte)) error {
+	err := a.updates.Listen(conn.Lost(), func(hear func([]byte)) error {
 		return conn.Subscribe(ctx, a.device.UpdateDesired(), func(m link.Message) {
 			a.updateAsked.Store(true)
 			hear(m.Payload)

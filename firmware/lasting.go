@@ -25,8 +25,8 @@ const maxStacking = 6
 func nearestExisting(path string) string {
 	path, _ = filepath.Abs(path) // without a working directory nothing is found, and nothing is claimed
 	for path != filepath.Dir(path) {
-		if real, err := filepath.EvalSymlinks(path); err == nil {
-			return real
+		if target, err := filepath.EvalSymlinks(path); err == nil {
+			return target
 		}
 		path = filepath.Dir(path)
 	}

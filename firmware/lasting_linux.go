@@ -141,7 +141,8 @@ func looksLikeTmpfs(root string, usage unix.Statfs_t) bool {
 	if unix.Sysinfo(&system) != nil {
 		return true
 	}
-	shared := uint64(system.Sharedram+system.Totalswap-system.Freeswap) * uint64(system.Unit) //nolint:unconvert // 32 bits
+	sharedUnits := system.Sharedram + system.Totalswap - system.Freeswap
+	shared := uint64(sharedUnits) * uint64(system.Unit) //nolint:unconvert // it is narrower on 32 bits
 	used := (usage.Blocks - usage.Bfree) * uint64(usage.Bsize)
 	return usage.Bfree == usage.Bavail && used <= shared+countersLag
 }

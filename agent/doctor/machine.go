@@ -27,8 +27,8 @@ func (e *exam) checkDisk() {
 	case err != nil:
 		c.skip(err.Error())
 	case readOnly:
-		c.fail(folder+" is on a read-only file system",
-			"if sudo dmesg shows I/O errors, replace the SD card; if it is meant to be, mount a writable partition there")
+		c.fail(folder+" is on a read-only file system", "if sudo dmesg shows I/O errors, replace the SD card; "+
+			"if it is meant to be read-only, mount a writable partition there")
 	case free < leastFree:
 		c.fail("only "+room, "sudo journalctl --vacuum-size=32M && sudo apt clean")
 	default:

@@ -105,7 +105,8 @@ func TestRootsThatForget(t *testing.T) {
 			if (err == nil) != (c.says == "") || !strings.Contains(fmt.Sprint(err), c.says) {
 				t.Errorf("got %v; want %q", err, c.says)
 			}
-			if forgets := err != nil && !strings.Contains(c.says, "read-only"); errors.Is(err, firmware.ErrForgets) != forgets {
+			forgets := err != nil && !strings.Contains(c.says, "read-only")
+			if errors.Is(err, firmware.ErrForgets) != forgets {
 				t.Errorf("got %v, which is of another kind", err)
 			}
 		})

@@ -20,15 +20,12 @@ import (
 // connect starts a connection to a broker that has this retained, or nothing.
 func (g *gateway) connect(retained []byte) (disconnect func()) {
 	connected, disconnect := context.WithCancel(g.t.Context())
-	follower := g.Follower
-	go func() {
-		must(0, follower.Listen(connected, func(hear func([]byte)) error {
-			if retained != nil {
-				hear(retained)
-			}
-			return nil
-		}))
-	}()
+	must(0, g.Listen(connected.Done(), func(hear func([]byte)) error {
+		if retained != nil {
+			hear(retained)
+		}
+		return nil
+	}))
 	synctest.Wait()
 	return disconnect
 }

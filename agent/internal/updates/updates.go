@@ -145,8 +145,12 @@ func (f *Follower) step(ctx context.Context) (api.UpdateState, time.Duration) {
 
 // stateOfStuckRelease must not pass for a cancel while the updater may be switching.
 func (f *Follower) stateOfStuckRelease(judged api.UpdateState, err error) (api.UpdateState, time.Duration) {
+	isDiskFault := !errors.Is(err, firmware.ErrInboxInUse)
 	switch {
-	case !errors.Is(err, firmware.ErrInboxInUse): // a disk that takes no removal takes no switch either
+	case isDiskFault && judged.Phase == "":
+		judged.Phase, judged.Reason = api.UpdateInstalling, "the inbox cannot be emptied: "+err.Error()
+		return judged, firstRetry
+	case isDiskFault: // the updater asks before it switches, and this state stops it
 		return judged, firstRetry
 	case judged.Phase == api.UpdateOnTrial:
 		return judged, lookEvery

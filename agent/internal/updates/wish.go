@@ -2,7 +2,6 @@ package updates
 
 import (
 	"cmp"
-	"context"
 	"crypto/ed25519"
 	"encoding/json"
 	"errors"
@@ -22,6 +21,20 @@ type wish struct {
 	payload string
 	// isCurrent is set while the connection lasts over which it came. Without one, it may have been cancelled.
 	isCurrent bool
+	// connection counts them, so that one that has ended is not believed.
+	connection uint64
+}
+
+func (w *wish) set(payload []byte) (isNews bool) {
+	w.payload = string(payload[:min(len(payload), 2*firmware.MaxReleaseSize)])
+	w.isCurrent = true
+	return true
+}
+
+func (w *wish) endConnection() (isNews bool) {
+	w.connection++
+	w.isCurrent = false
+	return true
 }
 
 // latestWish passes wishes on without blocking.
@@ -37,11 +50,13 @@ func (l *latestWish) get() wish {
 	return l.wish
 }
 
-func (l *latestWish) change(edit func(*wish)) {
+// change wakes the follower if edit says so.
+func (l *latestWish) change(edit func(*wish) (isNews bool)) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	edit(&l.wish)
-	signal(l.changed)
+	if edit(&l.wish) {
+		signal(l.changed)
+	}
 }
 
 // take also forgets that there was a change.
@@ -64,43 +79,37 @@ func signal(c chan<- struct{}) {
 
 // Desire takes the payload of update/desired. It does not block, and only the latest counts.
 func (f *Follower) Desire(payload []byte) {
-	kept := string(payload[:min(len(payload), 2*firmware.MaxReleaseSize)])
-	f.wishes.change(func(w *wish) { *w = wish{payload: kept, isCurrent: true} })
+	f.wishes.change(func(w *wish) bool { return w.set(payload) })
 }
 
-// Listen follows update/desired over one connection, and returns once connected has ended or subscribe has failed.
+// Listen subscribes to update/desired on a new connection, and believes what comes over it until lost is closed.
 // A cancel leaves no retained message, so silence after the subscription counts as one.
-func (f *Follower) Listen(connected context.Context, subscribe func(hear func(payload []byte)) error) error {
-	var mu sync.Mutex
-	var heard, over bool
-	defer func() {
-		mu.Lock()
-		defer mu.Unlock()
-		over = true
-		f.wishes.change(func(w *wish) { w.isCurrent = false })
-	}()
+func (f *Follower) Listen(lost <-chan struct{}, subscribe func(hear func(payload []byte)) error) error {
+	var connection uint64
+	f.wishes.change(func(w *wish) bool {
+		w.endConnection()
+		connection = w.connection
+		return true
+	})
+	whileItLasts := func(edit func(*wish) bool) {
+		f.wishes.change(func(w *wish) bool { return w.connection == connection && edit(w) })
+	}
 	err := subscribe(func(payload []byte) {
-		mu.Lock()
-		defer mu.Unlock()
-		if !over {
-			heard = true
-			f.Desire(payload)
-		}
+		whileItLasts(func(w *wish) bool { return w.set(payload) })
 	})
 	if err != nil {
+		whileItLasts((*wish).endConnection)
 		return err
 	}
-	select {
-	case <-time.After(retainedWithin):
-	case <-connected.Done():
-		return nil
-	}
-	mu.Lock()
-	if !heard {
-		f.Desire(nil)
-	}
-	mu.Unlock()
-	<-connected.Done()
+	go func() {
+		defer whileItLasts((*wish).endConnection)
+		select {
+		case <-time.After(retainedWithin):
+			whileItLasts(func(w *wish) bool { return !w.isCurrent && w.set(nil) })
+			<-lost
+		case <-lost:
+		}
+	}()
 	return nil
 }
 

@@ -127,5 +127,5 @@ func (e *exam) fixForACL() string {
 	if login != "" && login != e.config.Device {
 		return fmt.Sprintf("this gateway logs in as %.64q, but its device is %q: make them the same", login, e.config.Device)
 	}
-	return "have the operator compare the broker's ACL with docs/broker.md"
+	return "have the operator list this gateway in the inventory, and give the broker the ACL of \"fleet acl\""
 }

@@ -2,65 +2,119 @@ package main
 
 import (
 	"context"
+	"slices"
 
 	"apdugate/agent/api"
 	"apdugate/agent/client"
 	"apdugate/cmd/apdugatectl/internal/fleet"
+	"apdugate/cmd/apdugatectl/internal/inventory"
 	"apdugate/cmd/internal/cli"
 )
 
 type fleetCommand struct {
-	Status  fleetStatus  `cmd:"" help:"List the gateways, and what needs attention."`
-	Watch   fleetWatch   `cmd:"" help:"Follow the gateways' events."`
-	Rollout fleetRollout `cmd:"" help:"Update gateways: a canary, then waves."`
-	Cancel  fleetCancel  `cmd:"" help:"Take back the release that gateways were told to fetch."`
-	ACL     fleetACL     `cmd:"" name:"acl" help:"Write the broker's access rules from the inventory."`
+	Status    fleetStatus    `cmd:"" help:"List the gateways, and what needs attention."`
+	Watch     fleetWatch     `cmd:"" help:"Follow the gateways' events."`
+	Rollout   fleetRollout   `cmd:"" help:"Update gateways: a canary, then waves."`
+	Cancel    fleetCancel    `cmd:"" help:"Take back the release that gateways were told to fetch."`
+	ACL       fleetACL       `cmd:"" name:"acl" help:"Write the broker's access rules from the inventory."`
+	Inventory fleetInventory `cmd:"" help:"Print a first inventory, of the gateways that the broker knows."`
+}
+
+type inventoryFlag struct {
+	Inventory string `env:"APDUGATE_INVENTORY" placeholder:"FILE" help:"The list of gateways, clients and operators."`
+}
+
+// load returns nil if none is named.
+func (f inventoryFlag) load() (*inventory.Inventory, error) {
+	if f.Inventory == "" {
+		return nil, nil
+	}
+	inv, err := inventory.Load(f.Inventory)
+	return inv, cli.Usage(err)
+}
+
+// selectionFlags chooses gateways, beside those that a command is given by name.
+type selectionFlags struct {
+	List   inventoryFlag `embed:""`
+	Groups []string      `name:"group" placeholder:"NAME" help:"The gateways of a group in the inventory."`
+}
+
+// selection is the gateways that a command is about.
+type selection struct {
+	// inventory is nil if there is none.
+	inventory *inventory.Inventory
+	devices   []api.Device
+	// isWholeFleet is set if the user has not narrowed it.
+	isWholeFleet bool
+}
+
+func (f selectionFlags) choose(named []api.Device) (selection, error) {
+	for _, device := range named {
+		if err := api.CheckName(string(device)); err != nil {
+			return selection{}, cli.Usage(err)
+		}
+	}
+	inv, err := f.List.load()
+	if err != nil {
+		return selection{}, err
+	}
+	s := selection{inventory: inv, devices: named, isWholeFleet: len(named)+len(f.Groups) == 0}
+	switch {
+	case inv == nil && len(f.Groups) > 0:
+		return s, cli.Usagef("--group needs --inventory")
+	case inv == nil:
+	case s.isWholeFleet:
+		s.devices = inv.Devices()
+	default:
+		members, err := inv.InGroups(f.Groups)
+		if err != nil {
+			return s, cli.Usage(err)
+		}
+		members = slices.DeleteFunc(members, func(device api.Device) bool { return slices.Contains(named, device) })
+		s.devices = slices.Concat(named, members)
+	}
+	return s, nil
+}
+
+// checkListed says why a name is a stranger. Without an inventory none is.
+func (s selection) checkListed(device api.Device) error {
+	if s.inventory == nil {
+		return nil
+	}
+	return s.inventory.CheckGateway(device)
+}
+
+func (s selection) refuseStrangers(devices []api.Device) error {
+	for _, device := range devices {
+		if err := s.checkListed(device); err != nil {
+			return cli.Usage(err)
+		}
+	}
+	return nil
+}
+
+func (s selection) scope() fleet.Scope {
+	return fleet.Scope{Named: s.devices, Others: s.isWholeFleet}
+}
+
+// gateways takes the broker's word for who is one only where there is no inventory.
+func (s selection) gateways(view *fleet.View) []api.Device {
+	if s.inventory == nil && s.isWholeFleet {
+		return view.Devices()
+	}
+	return s.devices
 }
 
 // viewFleet returns once the view holds all that the broker has stored. It stays current until ctx ends.
-func viewFleet(ctx context.Context, broker *brokerFlags) (*client.Client, *fleet.View, error) {
+func viewFleet(ctx context.Context, broker *brokerFlags, scope fleet.Scope) (*client.Client, *fleet.View, error) {
 	connection, err := broker.dial(ctx)
 	if err != nil {
 		return nil, nil, err
 	}
 	view := &fleet.View{}
-	if err = connection.Watch(ctx, api.AnyDevice, view.Hear); err == nil {
-		err = view.Settle(ctx)
-	}
-	if err != nil {
+	if err := view.Follow(ctx, connection, scope, view.Hear); err != nil {
 		connection.Close()
 		return nil, nil, err
 	}
 	return connection, view, nil
-}
-
-type fleetCancel struct {
-	Devices []api.Device `arg:"" optional:"" name:"gateway" help:"The gateways. The default is all that the broker knows."`
-	Broker  brokerFlags  `embed:"" group:"Broker"`
-}
-
-func (*fleetCancel) Help() string {
-	return `It is for gateways that were offline during a rollout. What is installed stays.
-
-Example:
-
-    apdugatectl fleet cancel gw-07`
-}
-
-func (c *fleetCancel) Run(ctx context.Context) error {
-	connection, view, err := viewFleet(ctx, &c.Broker)
-	if err != nil {
-		return err
-	}
-	defer connection.Close()
-	if len(c.Devices) == 0 {
-		c.Devices = view.Devices()
-	}
-	for _, device := range c.Devices {
-		if err := connection.Desire(ctx, device, nil); err != nil {
-			return err
-		}
-		cli.Printf("%s has no release to fetch\n", string(device))
-	}
-	return nil
 }

@@ -13,19 +13,6 @@ import (
 // aclName is the file's name in the shipped Mosquitto configuration.
 const aclName = "acl"
 
-type inventoryFlag struct {
-	Inventory string `env:"APDUGATE_INVENTORY" placeholder:"FILE" help:"The list of gateways, clients and operators."`
-}
-
-// load returns nil if none is named.
-func (f inventoryFlag) load() (*inventory.Inventory, error) {
-	if f.Inventory == "" {
-		return nil, nil
-	}
-	inv, err := inventory.Load(f.Inventory)
-	return inv, cli.Usage(err)
-}
-
 // brokerFileFlags says where brokers read their rules.
 type brokerFileFlags struct {
 	Mosquitto string `placeholder:"DIR" help:"Write Mosquitto's files into this folder, as in /etc/mosquitto/apdugate."`
@@ -34,17 +21,17 @@ type brokerFileFlags struct {
 
 func (f brokerFileFlags) writeRules(inv *inventory.Inventory) error {
 	if f.Mosquitto != "" {
-		if err := writeBrokerFile(filepath.Join(f.Mosquitto, aclName), acl.Mosquitto(inv)); err != nil {
+		if err := writeAndSay(filepath.Join(f.Mosquitto, aclName), acl.Mosquitto(inv)); err != nil {
 			return err
 		}
 	}
 	if f.NATS != "" {
-		return writeBrokerFile(f.NATS, acl.NATS(inv))
+		return writeAndSay(f.NATS, acl.NATS(inv))
 	}
 	return nil
 }
 
-func writeBrokerFile(path string, content []byte) error {
+func writeAndSay(path string, content []byte) error {
 	if err := replace.File(path, content); err != nil {
 		return err
 	}

@@ -18,20 +18,21 @@ import (
 )
 
 type fleetRollout struct {
-	Release     string        `arg:"" help:"A release.json, or its folder."`
-	URL         string        `required:"" help:"Where gateways find the release's folder."`
-	Only        []api.Device  `placeholder:"NAME" help:"The gateways. The default is all that the broker knows."`
-	Canary      []api.Device  `placeholder:"NAME" help:"The gateways that go first. The default is the first one online."`
-	Wave        int           `default:"10" help:"How many gateways update at once."`
-	MaxFailures int           `default:"0" help:"How many may fail before it halts. A canary never may."`
-	WaveTimeout time.Duration `default:"30m" help:"How long a wave may take."`
-	RetryFor    time.Duration `default:"2m" help:"How long a gateway may try again after a failed download."`
-	JSON        bool          `help:"Print the result as JSON."`
-	Broker      brokerFlags   `embed:"" group:"Broker"`
+	Release     string         `arg:"" help:"A release.json, or its folder."`
+	URL         string         `required:"" help:"Where gateways find the release's folder."`
+	Only        []api.Device   `placeholder:"NAME" help:"The gateways. The default is all."`
+	Selection   selectionFlags `embed:""`
+	Canary      []api.Device   `placeholder:"NAME" help:"The gateways that go first. The default is the first one online."`
+	Wave        int            `default:"10" help:"How many gateways update at once."`
+	MaxFailures int            `default:"0" help:"How many may fail before it halts. A canary never may."`
+	WaveTimeout time.Duration  `default:"30m" help:"How long a wave may take."`
+	RetryFor    time.Duration  `default:"2m" help:"How long a gateway may try again after a failed download."`
+	JSON        bool           `help:"Print the result as JSON."`
+	Broker      brokerFlags    `embed:"" group:"Broker"`
 }
 
 func (*fleetRollout) Help() string {
-	return `Run it again to go on after a halt or an interrupt. Gateways that are offline are told last, and update when they are back.
+	return `Run it again to go on after a halt or an interrupt. Gateways that are offline are told last, and update when they are back. With an inventory, only its gateways are told or believed.
 
 Example:
 
@@ -50,6 +51,14 @@ func (c *fleetRollout) check() error {
 	return firmware.CheckURL(c.URL)
 }
 
+func (c *fleetRollout) choose() (selection, error) {
+	chosen, err := c.Selection.choose(c.Only)
+	if err != nil {
+		return chosen, err
+	}
+	return chosen, chosen.refuseStrangers(slices.Concat(c.Only, c.Canary))
+}
+
 func (c *fleetRollout) Run(ctx context.Context) error {
 	release, _, err := cli.ReadRelease(c.Release)
 	if err != nil {
@@ -59,13 +68,20 @@ func (c *fleetRollout) Run(ctx context.Context) error {
 	if err = cmp.Or(err, cli.Usage(c.check())); err != nil {
 		return err
 	}
-	connection, view, err := viewFleet(ctx, &c.Broker)
+	chosen, err := c.choose()
+	if err != nil {
+		return err
+	}
+	scope := chosen.scope()
+	scope.Named = slices.Concat(scope.Named, c.Canary)
+	connection, view, err := viewFleet(ctx, &c.Broker, scope)
 	if err != nil {
 		return err
 	}
 	defer connection.Close()
 	rollout := fleet.Rollout{
-		View: view, Sequence: manifest.Sequence, Devices: c.Only, Canaries: c.Canary, WaveSize: c.Wave, MaxFailures: c.MaxFailures, WaveTimeout: c.WaveTimeout, RetryFor: c.RetryFor,
+		View: view, Sequence: manifest.Sequence, Devices: chosen.gateways(view), Canaries: c.Canary,
+		WaveSize: c.Wave, MaxFailures: c.MaxFailures, WaveTimeout: c.WaveTimeout, RetryFor: c.RetryFor,
 		Desire: func(ctx context.Context, device api.Device, wanted bool) error {
 			if !wanted {
 				return connection.Desire(ctx, device, nil)
@@ -76,9 +92,6 @@ func (c *fleetRollout) Run(ctx context.Context) error {
 		OnProgress: func(device api.Device, state api.UpdateState) {
 			c.tell(fmt.Sprintf("  %s: %s", device, cli.DescribeUpdate(state)))
 		},
-	}
-	if len(c.Only) == 0 {
-		rollout.Devices = view.Devices()
 	}
 	result, err := rollout.Run(ctx)
 	switch {

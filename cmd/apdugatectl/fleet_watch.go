@@ -1,10 +1,10 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"os"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -18,14 +18,15 @@ import (
 const watchBacklog = 4096
 
 type fleetWatch struct {
-	Device api.Device  `arg:"" optional:"" name:"gateway" help:"One gateway. The default is all."`
-	Count  int         `placeholder:"N" help:"Stop after so many lines."`
-	JSON   bool        `help:"Print one JSON object a line."`
-	Broker brokerFlags `embed:"" group:"Broker"`
+	Device    api.Device     `arg:"" optional:"" name:"gateway" help:"One gateway. The default is all."`
+	Selection selectionFlags `embed:""`
+	Count     int            `placeholder:"N" help:"Stop after so many lines."`
+	JSON      bool           `help:"Print one JSON object a line."`
+	Broker    brokerFlags    `embed:"" group:"Broker"`
 }
 
 func (*fleetWatch) Help() string {
-	return `It shows events, updates, and gateways that come and go, until Ctrl-C. It misses what happens while it has no connection.
+	return `It shows events, updates, and gateways that come and go, until Ctrl-C. It misses what happens while it has no connection. With an inventory, it marks what comes from a stranger.
 
 Example:
 
@@ -38,9 +39,19 @@ type fleetLine struct {
 	Online *bool            `json:"online,omitempty"`
 	Update *api.UpdateState `json:"update,omitempty"`
 	Event  *api.Event       `json:"event,omitempty"`
+	// Stranger is set if the inventory does not list the name as a gateway.
+	Stranger bool `json:"stranger,omitempty"`
 }
 
 func (c *fleetWatch) Run(ctx context.Context) error {
+	var named []api.Device
+	if c.Device != "" && c.Device != api.AnyDevice {
+		named = append(named, c.Device)
+	}
+	chosen, err := c.Selection.choose(named)
+	if err != nil {
+		return err
+	}
 	connection, err := c.Broker.dial(ctx)
 	if err != nil {
 		return err
@@ -49,8 +60,10 @@ func (c *fleetWatch) Run(ctx context.Context) error {
 	var view fleet.View
 	var lost atomic.Int64
 	lines := make(chan fleetLine, watchBacklog)
-	err = connection.Watch(ctx, cmp.Or(c.Device, api.AnyDevice), func(news client.News) {
-		if line, changed := lineFor(news, view.Gateway(news.Device)); changed {
+	err = view.Follow(ctx, connection, chosen.scope(), func(news client.News) {
+		line, changed := lineFor(news, view.Gateway(news.Device))
+		line.Stranger = chosen.checkListed(news.Device) != nil
+		if changed && !view.IsRepeat(news) {
 			select {
 			case lines <- line:
 			default:
@@ -59,10 +72,13 @@ func (c *fleetWatch) Run(ctx context.Context) error {
 		}
 		view.Hear(news)
 	})
+	if ctx.Err() != nil {
+		return nil
+	}
 	if err != nil {
 		return err
 	}
-	if c.Device != "" && view.Settle(ctx) == nil && len(view.Devices()) == 0 {
+	if len(named) > 0 && !slices.Contains(view.Devices(), c.Device) {
 		fmt.Fprintf(os.Stderr, "the broker knows no gateway named %s\n", c.Device)
 	}
 	fmt.Fprintln(os.Stderr, "watching; Ctrl-C stops")
@@ -88,7 +104,8 @@ func lineFor(news client.News, before fleet.Gateway) (line fleetLine, changed bo
 		line.Online = &news.Status.Online
 		return line, news.Status.Online != before.Online && (!news.Stored || before.BootID != "")
 	case news.Update != nil:
-		return line, *news.Update != before.Update && news.Update.Phase != api.UpdateIdle && (!news.Stored || before.Update.Phase != "")
+		isEmpty := news.Update.Phase == "" || news.Update.Phase == api.UpdateIdle
+		return line, *news.Update != before.Update && !isEmpty && (!news.Stored || before.Update.Phase != "")
 	}
 	return line, true
 }
@@ -106,6 +123,9 @@ func (c *fleetWatch) print(line fleetLine) {
 		words, colour = "update "+cli.DescribeUpdate(*line.Update), cli.Yellow
 	case !*line.Online:
 		words, colour = "offline", cli.Red
+	}
+	if line.Stranger {
+		words, colour = "(stranger) "+words, cli.Red
 	}
 	table := cli.Table{Widths: []int{10, 12}}
 	table.ColouredRow(colour, when.Format(time.TimeOnly), string(line.Device), words)

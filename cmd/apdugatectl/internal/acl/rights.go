@@ -68,7 +68,8 @@ func forOperator(operator inventory.Member) grant {
 	return grant{
 		Member: operator, role: "operator",
 		write: []string{desired},
-		read:  append(published(api.AnyDevice), desired),
+		// Every connection of apdugatectl subscribes to its replies, though no gateway may write these.
+		read: append(published(api.AnyDevice), desired, api.AnyDevice.Reply(operator.Name)),
 	}
 }
 

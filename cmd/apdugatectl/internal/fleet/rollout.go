@@ -158,7 +158,7 @@ func (r *Rollout) runWave(ctx context.Context, name string, wave []api.Device, r
 		var unfinished []api.Device
 		for _, device := range wave {
 			state := r.stateOf(device, time.Since(began))
-			if state != seen[device] {
+			if state != seen[device] && state.Phase != "" { // in a restart it may speak of another release
 				seen[device] = state
 				r.OnProgress(device, state)
 			}

@@ -6,6 +6,7 @@ package fleet
 
 import (
 	"context"
+	"fmt"
 	"maps"
 	"slices"
 	"sync"
@@ -21,6 +22,8 @@ const (
 	quietTime = 700 * time.Millisecond
 	// maxSettle bounds that wait.
 	maxSettle = time.Minute
+	// recentEvents is how far back a repeated event is recognised.
+	recentEvents = 256
 )
 
 // Gateway is what one has last said. Its Status is zero if it never said anything.
@@ -30,11 +33,24 @@ type Gateway struct {
 	Update api.UpdateState `json:"update,omitzero"`
 }
 
+type eventID struct {
+	device api.Device
+	bootID string
+	seq    uint64
+}
+
 // View is the picture. It is safe for concurrent use.
 type View struct {
-	mu         sync.Mutex
-	gateways   map[api.Device]Gateway
+	mu       sync.Mutex
+	gateways map[api.Device]Gateway
+	// expected have room however many others there are.
+	expected map[api.Device]bool
+	// stored are those of which a stored message has come.
+	stored     map[api.Device]bool
 	lastStored time.Time
+	// recent is a ring of the latest events.
+	recent [recentEvents]eventID
+	events int
 }
 
 // Hear takes what [client.Client.Watch] brings.
@@ -43,7 +59,7 @@ func (v *View) Hear(news client.News) {
 	defer v.mu.Unlock()
 	g, known := v.gateways[news.Device]
 	switch {
-	case news.Event != nil, !known && len(v.gateways) == maxGateways:
+	case news.Event != nil, !known && len(v.gateways) >= maxGateways && !v.expected[news.Device]:
 		return
 	case news.Status != nil:
 		g.Status = *news.Status
@@ -52,11 +68,46 @@ func (v *View) Hear(news client.News) {
 	}
 	if v.gateways == nil {
 		v.gateways = map[api.Device]Gateway{}
+		v.stored = map[api.Device]bool{}
 	}
 	g.Device = news.Device
-	if v.gateways[news.Device] = g; news.Stored {
+	v.gateways[news.Device] = g
+	if news.Stored {
+		v.stored[news.Device] = true
 		v.lastStored = time.Now()
 	}
+}
+
+// IsRepeat reports whether it has just been asked about the same event. Some brokers send
+// one for each subscription that matches.
+func (v *View) IsRepeat(news client.News) bool {
+	if news.Event == nil {
+		return false
+	}
+	id := eventID{news.Device, fmt.Sprintf("%.64s", news.Event.BootID), news.Event.Seq}
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if slices.Contains(v.recent[:], id) {
+		return true
+	}
+	v.recent[v.events%recentEvents] = id
+	v.events++
+	return false
+}
+
+func (v *View) expect(devices []api.Device) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.expected = map[api.Device]bool{}
+	for _, device := range devices {
+		v.expected[device] = true
+	}
+}
+
+func (v *View) hasHeardStored(device api.Device) bool {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.stored[device]
 }
 
 // Settle waits until the broker has sent what it had stored.

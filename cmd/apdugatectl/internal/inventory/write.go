@@ -18,7 +18,7 @@ const draftsEnd = `
 `
 
 // Draft returns an inventory of gateways and one operator, for a person to complete.
-func Draft(devices []api.Device, operator string) ([]byte, error) {
+func Draft(devices []api.Device, operator string) []byte {
 	draft := fmt.Appendf(nil, "version = %d\n\n[[operator]]\nname = %q\n", version, operator)
 	draft = append(draft, "\n# These names have published a status. Take out any that is not a gateway of yours.\n"...)
 	for _, device := range devices {
@@ -26,9 +26,7 @@ func Draft(devices []api.Device, operator string) ([]byte, error) {
 			draft = fmt.Appendf(draft, "\n[[gateway]]\nname = %q\ngroups = []\n", device)
 		}
 	}
-	draft = append(draft, draftsEnd...)
-	_, err := Parse("the draft", draft)
-	return draft, err
+	return append(draft, draftsEnd...)
 }
 
 // Revoke returns a file's content, as UTF-8, with a block at its end for each name that is not

@@ -30,8 +30,8 @@ func (*program) Help() string {
 
     broker = "mqtts://broker.example"
     ca = "pki/broker-ca.pem"
-    cert = "pki/operator.pem"
-    key = "pki/operator.key"
+    cert = "pki/practice.pem"
+    key = "pki/practice.key"
     signer_cert = "pki/signer.pem"
     signer_key = "pki/signer.key"`
 }

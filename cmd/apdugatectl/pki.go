@@ -27,13 +27,14 @@ type pkiCommand struct {
 	Device pkiClient `cmd:"" help:"Issue a gateway's TLS certificate, or sign its request."`
 	Client pkiClient `cmd:"" help:"Issue a client's TLS certificate."`
 	Broker pkiBroker `cmd:"" help:"Issue a broker's TLS certificate."`
-	Revoke pkiRevoke `cmd:"" help:"Revoke a signer."`
+	Revoke pkiRevoke `cmd:"" help:"Revoke a signer, a gateway or a client."`
+	CRL    pkiCRL    `cmd:"" name:"crl" help:"Write the list of revoked gateways and clients."`
 	OCSP   pkiOCSP   `cmd:"" name:"ocsp" help:"Answer OCSP requests about the signers."`
 	Staple pkiStaple `cmd:"" help:"Write an OCSP response about a signer, to staple to JWTs."`
 }
 
 func (*pkiCommand) Help() string {
-	return `The keys lie unprotected in one folder, so this is for development only. Signers and TLS have separate CAs, so that a TLS certificate cannot sign scenarios. Nothing is ever overwritten.
+	return `The keys lie unprotected in one folder, so this is for development only. Signers and TLS have separate CAs, so that a TLS certificate cannot sign scenarios. No key or certificate is ever overwritten.
 
 Example:
 
@@ -96,6 +97,9 @@ func (c *pkiInit) build(folder pkiFolder) error {
 			return err
 		}
 	}
+	if err := folder.beginRevocations(); err != nil {
+		return err
+	}
 	index := pkiIndex{Version: pkiIndexVersion, OCSPURL: c.OCSPURL}
 	if err := os.WriteFile(folder.path(pkiIndexName), index.encode(), 0o600); err != nil {
 		return err
@@ -157,11 +161,7 @@ func (c *pkiClient) signRequest(folder pkiFolder) error {
 	} else if request.Subject.CommonName != c.Name {
 		return fmt.Errorf("%s asks for the name %.64q, and not %q", name, request.Subject.CommonName, c.Name)
 	}
-	ca, err := devpki.Load(folder.path(brokerCA))
-	if err != nil {
-		return folder.explain(err)
-	}
-	cert, err := ca.Certify(devpki.Client(c.Name), request.PublicKey)
+	cert, err := folder.certify(c.Name, request.PublicKey)
 	if err != nil {
 		return err
 	}
@@ -176,23 +176,17 @@ func (c *pkiClient) signRequest(folder pkiFolder) error {
 type pkiBroker struct {
 	Name string   `arg:"" help:"A name for the files."`
 	Host []string `required:"" help:"The broker's host names and addresses."`
+
+	Cluster bool `help:"Let it log in at the other nodes of a cluster too."`
 }
 
 func (c *pkiBroker) Run(p *program) error {
-	_, err := p.PKI.Dir.issue(brokerCA, devpki.Server(c.Name, c.Host...))
-	return p.PKI.Dir.announce(c.Name, err)
-}
-
-type pkiRevoke struct {
-	Name string `arg:"" help:"The signer's name."`
-}
-
-func (c *pkiRevoke) Run(p *program) error {
-	if err := p.PKI.Dir.revoke(c.Name); err != nil {
-		return err
+	template := devpki.Server(c.Name, c.Host...)
+	if c.Cluster {
+		template.ExtKeyUsage = append(template.ExtKeyUsage, x509.ExtKeyUsageClientAuth)
 	}
-	cli.Printf("revoked %s; a gateway learns of it when its cached answer is renewed\n", c.Name)
-	return nil
+	_, err := p.PKI.Dir.issue(brokerCA, template)
+	return p.PKI.Dir.announce(c.Name, err)
 }
 
 type pkiStaple struct {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"crypto"
 	"crypto/x509"
 	"encoding/json"
 	"errors"
@@ -13,6 +14,8 @@ import (
 	"time"
 
 	"apdugate/agent/api"
+	"apdugate/cmd/apdugatectl/internal/replace"
+	"apdugate/cmd/apdugatectl/internal/revocation"
 	"apdugate/cmd/internal/cli"
 	"apdugate/scenario/devpki"
 	"apdugate/scenario/text"
@@ -24,9 +27,14 @@ const (
 
 	pkiIndexName    = "index.json"
 	pkiIndexVersion = 1
+
+	archiveName = "issued"
+	revokedName = "revoked.json"
+	crlName     = brokerCA + ".crl"
 )
 
-// pkiFolder holds NAME.pem and NAME.key for each identity, and an index of the signers.
+// pkiFolder holds NAME.pem and NAME.key for each identity, an index of the signers, and what the
+// broker's CA has issued and revoked.
 type pkiFolder string
 
 // pkiIndex is a stored format: see docs/development.md before changing it.
@@ -74,7 +82,45 @@ func (f pkiFolder) issue(caName string, template *x509.Certificate) (*devpki.Ide
 	if err = identity.Save(f.path(name)); errors.Is(err, fs.ErrExist) {
 		return nil, fmt.Errorf("the name %q is taken, and its files are left as they are", name)
 	}
+	if err == nil && caName == brokerCA {
+		err = f.archive().Add(identity.Cert)
+	}
 	return identity, err
+}
+
+// certify issues a login for a key that stays with its owner.
+func (f pkiFolder) certify(name string, key crypto.PublicKey) (*x509.Certificate, error) {
+	ca, err := devpki.Load(f.path(brokerCA))
+	if err != nil {
+		return nil, f.explain(err)
+	}
+	revoked, err := revocation.ReadList(f.path(revokedName))
+	if err != nil {
+		return nil, err
+	}
+	if err := revoked.CheckKey(key); err != nil {
+		return nil, cli.Hint(fmt.Errorf("the request is refused: %w", err), "make a request with a new key")
+	}
+	cert, err := ca.Certify(devpki.Client(name), key)
+	if err != nil {
+		return nil, err
+	}
+	return cert, f.archive().Add(cert)
+}
+
+func (f pkiFolder) archive() revocation.Archive { return revocation.Archive(f.path(archiveName)) }
+
+// beginRevocations gives a new PKI its archive, and an empty CRL.
+func (f pkiFolder) beginRevocations() error {
+	ca, err := devpki.Load(f.path(brokerCA))
+	if err != nil {
+		return err
+	}
+	crl, err := ca.CRL(nil)
+	if err != nil {
+		return err
+	}
+	return errors.Join(replace.File(f.path(crlName), crl), f.archive().Add(ca.Cert))
 }
 
 func (f pkiFolder) issueSigner(name string) error {
@@ -87,18 +133,14 @@ func (f pkiFolder) issueSigner(name string) error {
 	})
 }
 
-func (f pkiFolder) revoke(name string) error {
+func (f pkiFolder) revokeSigner(name string) error {
 	return f.changeIndex(func(index *pkiIndex) error {
-		err := cli.Usagef("this PKI has no signer named %q", name)
 		for i, signer := range index.Signers { // a name recurs if its files were deleted and made again
-			if signer.Name != name {
-				continue
-			}
-			if err = nil; signer.RevokedAt.IsZero() {
+			if signer.Name == name && signer.RevokedAt.IsZero() {
 				index.Signers[i].RevokedAt = time.Now().UTC().Truncate(time.Second)
 			}
 		}
-		return err
+		return nil
 	})
 }
 
@@ -139,13 +181,11 @@ func (f pkiFolder) readIndex() (*pkiIndex, error) {
 // changeIndex rewrites the index in one step. The new file is also the lock, so
 // that two commands at once cannot lose a revocation.
 func (f pkiFolder) changeIndex(change func(*pkiIndex) error) error {
-	pending := f.path(pkiIndexName + ".new")
-	lock, err := os.OpenFile(pending, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
-	if errors.Is(err, fs.ErrExist) {
-		return cli.Hint(errors.New("another pki command is at work"), "if none is, delete %s", pending)
-	} else if err != nil {
-		return f.explain(err)
+	lock, err := f.lock(pkiIndexName + ".new")
+	if err != nil {
+		return err
 	}
+	pending := lock.Name()
 	index, err := f.readIndex()
 	if err == nil {
 		err = change(index)
@@ -157,6 +197,15 @@ func (f pkiFolder) changeIndex(change func(*pkiIndex) error) error {
 		return errors.Join(err, os.Remove(pending))
 	}
 	return os.Rename(pending, f.path(pkiIndexName))
+}
+
+// lock makes a file that no other command has made.
+func (f pkiFolder) lock(name string) (*os.File, error) {
+	lock, err := os.OpenFile(f.path(name), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if errors.Is(err, fs.ErrExist) {
+		return nil, cli.Hint(errors.New("another pki command is at work"), "if none is, delete %s", f.path(name))
+	}
+	return lock, f.explain(err)
 }
 
 func (index *pkiIndex) encode() []byte {

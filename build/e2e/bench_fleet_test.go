@@ -20,6 +20,11 @@ func TestMeasureFleet(t *testing.T) {
 	const gateways, workers, span = 1000, 32, 20 * time.Second
 	s := newBenchSite(t)
 	s.run("apdugatectl pki client operator")
+	var names []string
+	for number := range gateways {
+		names = append(names, fmt.Sprintf("gw-01-%04d", number+1))
+	}
+	s.ListGateways(names...)
 	broker := s.startBroker(quietBroker...)
 	emptyBroker := broker.megabytes("VmRSS")
 	s.configure()
@@ -48,7 +53,7 @@ func TestMeasureFleet(t *testing.T) {
 	var listing timings
 	for range 3 {
 		listing.time(func() {
-			if output := s.run("apdugatectl fleet status" + operatorFlags); !strings.Contains(output, "1000 of 1000 online") {
+			if output := s.run("apdugatectl fleet status --inventory inventory.toml" + operatorFlags); !strings.Contains(output, "1000 of 1000 online") {
 				t.Fatalf("it ends in: %s", output[max(len(output)-200, 0):])
 			}
 		})

@@ -3,8 +3,11 @@
 package e2e
 
 import (
+	"crypto/tls"
 	"fmt"
+	"io"
 	"math"
+	"net"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -17,14 +20,6 @@ import (
 	"apdugate/scenario"
 )
 
-const nodeConfiguration = `server_name: node%[1]d
-listen: 127.0.0.1:422%[1]d
-max_payload: 2304KB
-jetstream { store_dir: node%[1]d }
-mqtt { listen: 127.0.0.1:188%[1]d }
-cluster { name: fleet, listen: 127.0.0.1:622%[1]d, routes: ["nats://127.0.0.1:6221", "nats://127.0.0.1:6222", "nats://127.0.0.1:6223"] }
-`
-
 // build compiles a program from testdata as a release is compiled, and returns its path.
 func build(t *testing.T, name string) string {
 	path := filepath.Join(os.Getenv(binariesVariable), name)
@@ -33,32 +28,42 @@ func build(t *testing.T, name string) string {
 }
 
 // Two gateways and their producers start on the first of three NATS nodes, which dies while a card runs a command.
+// The nodes have the shipped configuration, with TLS and the permissions of an inventory.
 func TestFailoverInANATSCluster(t *testing.T) {
-	r, node := newRig(t), build(t, "node")
+	r := newRig(t)
+	r.ListGateways("gw-01", "gw-02")
+	r.run("apdugatectl pki device gw-02; apdugatectl pki broker node --host localhost --cluster")
 	var nodes []*process
-	for number := 1; number <= 3; number++ {
-		r.write(fmt.Sprint("node", number, ".conf"), fmt.Sprintf(nodeConfiguration, number))
-		nodes = append(nodes, r.launch(fmt.Sprint(node, " node", number, ".conf")))
+	var brokers []string
+	for _, number := range []string{"1", "2", "3"} {
+		nodes = append(nodes, r.startNATS("node"+number, r.natsConfiguration(
+			"node1.example:6222", "localhost:6221",
+			"node2.example:6222", "localhost:6222",
+			"node3.example:6222", "localhost:6223",
+			"node1", "node"+number, "/var/lib/nats", "node"+number,
+			":4222", ":422"+number, ":6222", ":622"+number, ":8883", ":888"+number)))
+		brokers = append(brokers, "mqtts://localhost:888"+number)
 	}
-	brokers := []string{"mqtt://127.0.0.1:1881", "mqtt://127.0.0.1:1882", "mqtt://127.0.0.1:1883"}
 	eventually(t, "the cluster", func() bool {
-		c, err := client.Dial(t.Context(), client.Options{Brokers: brokers[:1], Name: "early"})
+		options := client.Options{Brokers: brokers[:1], Name: "practice", TLS: r.tlsOf("practice")}
+		c, err := client.Dial(t.Context(), options)
 		if err == nil {
 			c.Close()
 		}
 		return err == nil
 	})
+	wantNoWayAroundThePermissions(r.site, nodes[0])
 	r.startPCSCD()
 	readers := []string{"Virtual PCD 00 00", "Virtual PCD 00 01"}
 	var gateways []*process
 	for i, device := range []string{"gw-01", "gw-02"} {
-		r.write(device+".toml", strings.NewReplacer(`"gw-01"`, strconv.Quote(device), "control.sock", device+".sock", `"state"`, strconv.Quote(device), `"mqtts://localhost:8883"`, `"`+strings.Join(brokers, `", "`)+`"`,
+		r.write(device+".toml", strings.NewReplacer("gw-01", device, "control.sock", device+".sock", `"state"`, strconv.Quote(device), `"mqtts://localhost:8883"`, `"`+strings.Join(brokers, `", "`)+`"`,
 			"[trust]", fmt.Sprintf("[cards]\nsession_timeout = '10s'\n[[reader]]\ndriver = 'pcsc'\nmatch = %q\n[trust]", readers[i])).Replace(gatewayConfiguration))
 		gateways = append(gateways, r.launch("apdugate run --config "+device+".toml"))
 		gateways[i].await("msg=connected", brokers[0])
 	}
 	dial := func(name string, timeout time.Duration) *client.Client {
-		return r.connect(client.Options{Brokers: brokers, Name: name, Timeout: timeout})
+		return r.connect(client.Options{Brokers: brokers, Name: name, TLS: r.tlsOf(name), Timeout: timeout})
 	}
 	stop := r.startProducers(func(name string) *client.Client { return dial(name, replyPatience) }, "gw-02")
 	r.awaitService("the start", readers[1])
@@ -86,9 +91,30 @@ func TestFailoverInANATSCluster(t *testing.T) {
 	r.verdict()
 }
 
+// wantNoWayAroundThePermissions tries a node's other two ports, with a gateway's name and key.
+func wantNoWayAroundThePermissions(s *site, node *process) {
+	const login = `CONNECT {"user": "CN=gw-01,O=apdugate development"}` + "\r\nPING\r\n"
+	for _, port := range []string{"4221", "6221"} {
+		conn := must(new(net.Dialer).DialContext(s.t.Context(), "tcp", "127.0.0.1:"+port))
+		defer conn.Close()
+		must(0, conn.SetDeadline(time.Now().Add(patience)))
+		if port == "6221" {
+			config := s.tlsOf("gw-01")
+			config.ServerName = "localhost"
+			conn = tls.Client(conn, config)
+		}
+		_, _ = conn.Write([]byte(login)) // the node may have hung up already
+		if answer, _ := io.ReadAll(conn); strings.Contains(string(answer), "PONG") {
+			s.t.Errorf("port %s answered %s", port, answer)
+		}
+		node.await(conn.LocalAddr().String(), "authentication error")
+	}
+}
+
 func TestSimulatedFleet(t *testing.T) {
 	s := newSite(t)
 	s.run("apdugatectl pki client operator")
+	s.ListGateways("gw-01-0001", "gw-01-0002", "gw-01-0003")
 	s.startBroker()
 	s.startResponder()
 	s.configure()

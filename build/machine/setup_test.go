@@ -37,6 +37,17 @@ func documented(t *testing.T, start string) string {
 	return match[1]
 }
 
+// documentedInventory returns the one TOML block of docs/operations.md.
+func documentedInventory(t *testing.T) string {
+	t.Helper()
+	_, rest, found := strings.Cut(string(must(os.ReadFile("../../docs/operations.md"))), "```toml\n")
+	if !found {
+		t.Fatal("docs/operations.md has no inventory")
+	}
+	inventory, _, _ := strings.Cut(rest, "```")
+	return inventory
+}
+
 // original is the machine that all tests start from.
 var original struct {
 	image string
@@ -92,7 +103,8 @@ func followOperations(t *testing.T) {
 	harness.Run(t, ".", fmt.Sprintf("rm -rf %q; mkdir -p %[1]q", site.Dir))
 	site.Run(documented(t, "apdugatectl pki init"))
 	site.Run(documented(t, "apdugatectl release key"))
-	b := newBed(site, pi)
+	harness.WriteFile(site.Path(harness.InventoryName), documentedInventory(t))
+	b := newBed(site, pi) // which writes the broker's ACL from it
 
 	pi.AwaitLogin()
 	wantText(t, pi.Run("systemctl is-system-running --wait"), "running")

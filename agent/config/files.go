@@ -54,17 +54,37 @@ func (m MQTT) ReadTLSWith(reader certs.Reader) (*tls.Config, error) {
 }
 
 // ReadAnchors opens the files of signers' CAs, and passes over a certificate that cannot be one.
+// A file that holds no other is returned whole, for [trust.New] to refuse.
 func ReadAnchors(reader certs.Reader, paths ...string) ([]*x509.Certificate, error) {
-	reader.Accept = checkAnchor
-	return reader.ReadFiles(paths...)
+	choosy := reader
+	choosy.Accept = checkAnchor
+	var all []*x509.Certificate
+	for _, path := range paths {
+		data, err := text.ReadFile(path)
+		if err != nil {
+			return nil, err
+		}
+		list, err := choosy.Decode(path, data)
+		if errors.As(err, new(unfitAnchor)) {
+			list, err = reader.Decode(path, data)
+		}
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, list...)
+	}
+	return all, nil
 }
+
+type unfitAnchor struct{ error }
 
 func checkAnchor(cert *x509.Certificate) error {
 	verifier, err := trust.New(trust.Config{Anchors: []*x509.Certificate{cert}})
-	if err == nil {
-		verifier.Close()
+	if err != nil {
+		return unfitAnchor{err}
 	}
-	return err
+	verifier.Close()
+	return nil
 }
 
 // UnnamedPasswordFile stands in errors for the path of one that does not exist.

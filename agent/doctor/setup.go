@@ -8,11 +8,11 @@ import (
 	"io/fs"
 	"os"
 	"slices"
-	"strings"
 
 	"apdugate/agent/config"
 	"apdugate/agent/control"
 	"apdugate/scenario"
+	"apdugate/scenario/certs"
 	"apdugate/scenario/text"
 )
 
@@ -67,7 +67,7 @@ func (e *exam) checkConfiguration() (loaded bool) {
 func (e *exam) fixForFile(err error) string {
 	failed, ok := errors.AsType[*fs.PathError](err)
 	switch {
-	case !ok && err != nil && strings.Contains(err.Error(), "convert it with: "):
+	case errors.Is(err, certs.ErrProtected):
 		return "run that command, let the group apdugate read the new file, name it in the configuration" + thenRestart
 	case !ok:
 		return ""

@@ -22,6 +22,7 @@ import (
 	"apdugate/cmd/internal/cli"
 	"apdugate/scenario/certs"
 	"apdugate/scenario/text"
+	"apdugate/scenario/trust"
 )
 
 var usualPorts = map[config.Bus]string{config.SPI: "SPI0.0", config.I2C: "I2C1", config.UART: "/dev/ttyAMA0"}
@@ -38,6 +39,9 @@ func (c *enrolCommand) configuration() []byte {
 	}
 	if path := c.Network.settings.ProxyPasswordFile; path != "" {
 		set("proxy_password_file", path)
+	}
+	if hosts := c.Network.settings.NoProxy; len(hosts) > 0 {
+		setList("no_proxy", hosts...)
 	}
 	file.WriteString("\n[mqtt]\n")
 	if setList("brokers", c.Broker...); c.CA != "" {
@@ -105,7 +109,15 @@ func (c *enrolCommand) copies(folder string) (files []cli.File, err error) {
 }
 
 func (c *enrolCommand) readAnchors() ([]*x509.Certificate, error) {
-	return config.ReadAnchors(certs.Default(), c.Anchor...)
+	anchors, err := config.ReadAnchors(certs.Default(), c.Anchor...)
+	if err != nil {
+		return nil, err
+	}
+	verifier, err := trust.New(trust.Config{Anchors: anchors})
+	if err == nil {
+		verifier.Close()
+	}
+	return anchors, err
 }
 
 func isSameFile(a, b string) bool {

@@ -25,8 +25,9 @@ type enrolNetwork struct {
 }
 
 type networkSettings struct {
-	Proxy             string `toml:"proxy"`
-	ProxyPasswordFile string `toml:"proxy_password_file"`
+	Proxy             string   `toml:"proxy"`
+	ProxyPasswordFile string   `toml:"proxy_password_file"`
+	NoProxy           []string `toml:"no_proxy"`
 	MQTT              struct {
 		ALPN []string `toml:"alpn"`
 	} `toml:"mqtt"`
@@ -55,6 +56,9 @@ func (n *enrolNetwork) complete(configuration string) ([]cli.File, error) {
 			s.ProxyPasswordFile = ""
 		}
 		s.Proxy = *n.Proxy
+		if s.Proxy == "" {
+			s.NoProxy = nil
+		}
 	}
 	if n.ProxyPasswordFile == "" {
 		return nil, nil

@@ -7,6 +7,7 @@ import (
 
 	"apdugate/agent/config"
 	"apdugate/cmd/internal/cli"
+	"apdugate/scenario/certs"
 )
 
 type program struct {
@@ -36,6 +37,14 @@ func (*program) Help() string {
 	return `If something is wrong, start with:
 
     sudo apdugate doctor`
+}
+
+// AfterApply keeps doctor from naming a skipped certificate twice.
+func (*program) AfterApply(k *kong.Context) error {
+	if k.Command() == "doctor" {
+		certs.SetDefault(certs.Reader{})
+	}
+	return nil
 }
 
 func main() {

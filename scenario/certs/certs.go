@@ -80,7 +80,7 @@ func Decode(data []byte) ([]*x509.Certificate, error) {
 	for _, block := range blocks {
 		p := part{label: block.Type, data: block.Bytes}
 		if p.isPKCS12() {
-			return nil, p.locked("").refusal(wantCertificates, errNotReadHere)
+			return nil, p.locked("").refusal(wantCertificates, ErrProtected)
 		}
 		for _, entry := range p.certificates() {
 			cert, err := entry.parse(Parse)

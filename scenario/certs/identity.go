@@ -112,10 +112,16 @@ func CheckForTLS(cert *x509.Certificate) error {
 			return fmt.Errorf("its key is on %s, and %s", name, advice)
 		}
 	}
-	keyInfo, _ := ber.First(cert.RawSubjectPublicKeyInfo)
-	identifier, _ := keyInfo.Children().Any()
-	if algorithm, _ := splitAlgorithm(identifier); algorithm == oidRSAPSS.String() {
+	if IsPSSOnly(cert) {
 		return fmt.Errorf("its key is marked for RSA-PSS only, and %s", advice)
 	}
 	return nil
+}
+
+// IsPSSOnly reports whether a certificate's RSA key may sign with PSS alone (RFC 4055 §1.2).
+func IsPSSOnly(cert *x509.Certificate) bool {
+	keyInfo, _ := ber.First(cert.RawSubjectPublicKeyInfo)
+	identifier, _ := keyInfo.Children().Any()
+	algorithm, _ := splitAlgorithm(identifier)
+	return algorithm == oidRSAPSS.String()
 }

@@ -15,8 +15,8 @@ import (
 	"time"
 
 	"apdugate/scenario/certs"
-	"apdugate/scenario/certs/internal/openssltest"
 	"apdugate/scenario/internal/ber"
+	"apdugate/scenario/internal/openssltest"
 	"apdugate/scenario/text"
 )
 
@@ -115,7 +115,11 @@ func TestOpenSSLTakesThoseOldCertificates(t *testing.T) {
 	}
 }
 
-func TestTheNetworkGetsNoLeniency(t *testing.T) {
+func TestTheNetworkGetsNoLeniencyButForSerials(t *testing.T) {
+	// This is what crypto/tls does with the chain that a broker sends.
+	if _, err := x509.ParseCertificate(encodeOldRoot(oddities["a negative serial"])); err != nil {
+		t.Error(err)
+	}
 	for _, name := range []string{"an extension twice", "RSA without NULL", "_ in a PrintableString"} {
 		if _, err := certs.Decode(encodeOldRoot(oddities[name])); err == nil {
 			t.Errorf("%s was taken", name)

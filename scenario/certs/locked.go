@@ -34,7 +34,8 @@ type Locked struct {
 // Contents is the DER of what a [Locked] held.
 type Contents struct{ Certificates, Keys [][]byte }
 
-var errNotReadHere = errors.New("which this program does not read")
+// ErrProtected is in the error of a [Reader] without Unlock, which ends in the command that converts the file.
+var ErrProtected = errors.New("which this program does not read")
 
 type wanted int
 
@@ -85,7 +86,7 @@ func (p part) locked(path string) Locked {
 
 func (r Reader) unlock(locked Locked, want wanted) (Contents, error) {
 	if r.Unlock == nil {
-		return Contents{}, locked.refusal(want, errNotReadHere)
+		return Contents{}, locked.refusal(want, ErrProtected)
 	}
 	contents, err := r.Unlock(locked)
 	if errors.Is(err, errors.ErrUnsupported) {

@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"apdugate/scenario/certs"
-	"apdugate/scenario/certs/internal/openssltest"
+	"apdugate/scenario/internal/openssltest"
 )
 
 func names(list []*x509.Certificate) string {

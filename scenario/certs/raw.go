@@ -5,6 +5,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"apdugate/scenario/internal/ber"
@@ -155,4 +156,19 @@ func bundledCertificates(contentInfo ber.Element) []rawCertificate {
 		}
 	}
 	return list
+}
+
+// HoldsCertificates tells a file of certificates, in any form that a [Reader] takes, from a signed message and the like.
+func HoldsCertificates(data []byte) bool {
+	parts, _ := splitParts("", data)
+	return slices.ContainsFunc(parts, func(p part) bool {
+		fields := p.fields()
+		if len(fields) == 0 || fields[0].Tag != ber.OID {
+			return startsWithCertificate(p.data) || p.isPKCS12()
+		}
+		signedData, _ := fields[len(fields)-1].Children().Any()
+		members := signedData.List()
+		isUnsigned := len(members) > 0 && bytes.Equal(members[len(members)-1].Raw, []byte{ber.Set, 0})
+		return isUnsigned && bytes.Equal(fields[0].Body, oidSignedData)
+	})
 }

@@ -53,3 +53,12 @@ func TestReadRawSkipsNothing(t *testing.T) {
 		}
 	}
 }
+
+func TestABundleIsToldFromAMessage(t *testing.T) {
+	if !certs.HoldsCertificates(must(pkcs7.DegenerateCertificate(id.Cert.Raw))) || !certs.HoldsCertificates(id.CertPEM()) {
+		t.Error("certificates were not recognised")
+	}
+	if certs.HoldsCertificates(must(os.ReadFile("../testdata/pss.cms"))) || certs.HoldsCertificates(must(id.KeyPEM())) {
+		t.Error("a message or a key was taken for certificates")
+	}
+}

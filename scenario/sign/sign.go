@@ -113,7 +113,11 @@ func (s *Signer) signedData(content []byte) (*pkcs7.SignedData, error) {
 	if key, ok := s.key.Public().(*ecdsa.PublicKey); ok && key.Params().BitSize > 256 {
 		signed.SetDigestAlgorithm(pkcs7.OIDDigestAlgorithmSHA384)
 	}
-	if err := signed.AddSigner(s.chain[0], s.key, pkcs7.SignerInfoConfig{}); err != nil {
+	err = signed.AddSigner(s.chain[0], s.key, pkcs7.SignerInfoConfig{})
+	if err == nil && certs.IsPSSOnly(s.chain[0]) {
+		err = signAgainWithPSS(signed, s.key)
+	}
+	if err != nil {
 		return nil, err
 	}
 	for _, intermediate := range s.chain[1:] {

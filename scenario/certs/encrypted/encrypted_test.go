@@ -11,9 +11,9 @@ import (
 
 	"apdugate/scenario/certs"
 	"apdugate/scenario/certs/encrypted"
-	"apdugate/scenario/certs/internal/openssltest"
 	"apdugate/scenario/devpki"
 	"apdugate/scenario/internal/ber"
+	"apdugate/scenario/internal/openssltest"
 )
 
 func must[T any](value T, err error) T {

@@ -85,7 +85,7 @@ func stringAsTyped(key, token string) (string, error) {
 	isPath = isPath && !meansEscapes && !slices.Contains(freeText, strings.ToLower(key))
 	switch {
 	case isPath && drivePath.MatchString(value) && runtime.GOOS != "windows":
-		return "", errors.New("this is a Windows path, with a drive and backslashes; give the file's path on this machine")
+		return "", errors.New("this is a Windows path, with a drive and backslashes; give one on this machine")
 	case isPath:
 		if quote == `"` && !hasBadEscape {
 			value = strings.ReplaceAll(value, `\\`, `\`)

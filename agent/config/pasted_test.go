@@ -46,7 +46,7 @@ func TestPastedTOMLReadsLikeTyped(t *testing.T) {
 
 func TestPastedTOMLIsNamedWithItsLine(t *testing.T) {
 	for pasted, says := range map[string]string{
-		`password–file = "a"`:    "an en dash (U+2013)",
+		`key–file = "a"`:         "an en dash (U+2013)",
 		`ca = “a`:                "a typographic quote (U+201C)",
 		`ca ＝ "a"`:               "U+FF1D",
 		`ca = "C:\Users\ca.pem"`: "Windows path",

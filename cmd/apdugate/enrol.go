@@ -51,7 +51,7 @@ type enrolCommand struct {
 }
 
 func (*enrolCommand) Help() string {
-	return `The first step makes the key, a certificate request and the configuration. On a terminal it asks for what the flags leave out. Have the request signed, and give the certificate in the second step. To renew, have the same request signed again.
+	return `The first step makes the key, a certificate request and the configuration. On a terminal it asks for what the flags leave out. Have the request signed, and give the certificate in the second step. Run again, it keeps the proxy and ALPN settings. To renew, have the same request signed again.
 
 Example:
 

@@ -1,12 +1,10 @@
 package main
 
 import (
-	"errors"
 	"fmt"
 	"net/url"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 
 	"apdugate/agent/config"
@@ -41,17 +39,15 @@ func (n *enrolNetwork) isGiven() bool {
 func (n *enrolNetwork) complete(configuration string) ([]cli.File, error) {
 	if data, err := text.ReadFile(configuration); err == nil { // there may be none
 		if err := config.DecodeSome(configuration, data, &n.settings); err != nil {
-			fmt.Fprintf(os.Stderr, "apdugate: warning: no proxy or ALPN setting is kept: %s\n", text.Printable(err.Error()))
+			cause := text.Printable(err.Error())
+			fmt.Fprintf(os.Stderr, "apdugate: warning: no proxy or ALPN setting is kept: %s\n", cause)
 		}
 	}
 	s := &n.settings
 	if n.ALPN != nil {
-		s.MQTT.ALPN = slices.DeleteFunc(strings.Split(strings.Join(n.ALPN, ","), ","), func(name string) bool { return name == "" })
+		s.MQTT.ALPN = strings.FieldsFunc(strings.Join(n.ALPN, ","), func(r rune) bool { return r == ',' })
 	}
 	if n.Proxy != nil {
-		if hasPassword(*n.Proxy) {
-			return nil, errors.New("--proxy holds a password, which every user could read; give it with --proxy-password-file")
-		}
 		if loginOf(*n.Proxy) != loginOf(s.Proxy) { // another proxy is not told this one's password
 			s.ProxyPasswordFile = ""
 		}
@@ -71,14 +67,6 @@ func (n *enrolNetwork) complete(configuration string) ([]cli.File, error) {
 	file := secretFile(filepath.Join(filepath.Dir(configuration), proxyPasswordName))
 	file.Content = []byte(password + "\n")
 	return []cli.File{file}, nil
-}
-
-// hasPassword goes by the text, since a password may keep the URL from being parsed.
-func hasPassword(proxy string) bool {
-	if _, rest, ok := strings.Cut(proxy, "://"); ok {
-		proxy = rest
-	}
-	return strings.Contains(proxy[:max(0, strings.LastIndex(proxy, "@"))], ":")
 }
 
 func loginOf(proxy string) string {

@@ -57,7 +57,7 @@ func protectedFiles(t *testing.T) func(args string) *exec.Cmd {
 func TestPasswordsFromFiles(t *testing.T) {
 	command := protectedFiles(t)
 	const sign = "sign --format pem --signer-cert signer.p12"
-	for args, says := range map[string]string{
+	for args, says := range map[string]string{ //nolint:gosec // the files are made for this test
 		sign + " --signer-key-password-file right":  "BEGIN CMS",
 		"sign --format pem --config ctl.toml":       "BEGIN CMS",
 		sign + " --signer-key-password-file wrong":  "signer.p12: the password is wrong",

@@ -39,7 +39,8 @@ func unsupportedKey(oid string) error {
 	return fmt.Errorf("the key is of the kind %.64s, which is not supported", cmp.Or(unsupportedNames[oid], oid))
 }
 
-// curveOf reads ECParameters (SEC 1 §C.2). Explicit ones only choose among the named curves, and are never computed with.
+// curveOf reads ECParameters (SEC 1 §C.2).
+// Explicit ones only choose among the named curves, and are never computed with.
 func curveOf(parameters ber.Element) (elliptic.Curve, error) {
 	if oid := parameters.Dotted(); oid != "" {
 		if curve := namedCurves[oid]; curve != nil {

@@ -68,7 +68,9 @@ func parseLeniently(der []byte) (*x509.Certificate, error) {
 	if key != nil {
 		keyInfo = ber.Encode(ber.Sequence, ber.Encode(ber.Sequence, noAlgorithmDER), []byte{ber.BitString, 1, 0})
 	}
-	parseWith := func(extensions ...[]byte) (*x509.Certificate, error) { return Parse(a.properCopy(keyInfo, extensions)) }
+	parseWith := func(extensions ...[]byte) (*x509.Certificate, error) {
+		return Parse(a.properCopy(keyInfo, extensions))
+	}
 	if _, err := parseWith(); err != nil {
 		return nil, err
 	}

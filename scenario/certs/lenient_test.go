@@ -132,6 +132,7 @@ func TestOneOddCertificateIsSkippedAndNamed(t *testing.T) {
 		`2 ("old"): it has the extension basicConstraints twice`: armored("CERTIFICATE", encodeOldRoot(with("0603 551d13 0402 3000"))),
 		`2 ("old"): its extension nameConstraints is malformed`:  armored("CERTIFICATE", encodeOldRoot(with("0603 551d1e 0402 0500"))),
 		`2 ("old"): its extension 2.5.29.17 is malformed`:        armored("CERTIFICATE", encodeOldRoot(with("0603 551d11 0101ff 0402 0500"))),
+		"other text stands before BEGIN":                         append([]byte("REM "), id.CertPEM()...),
 		"damaged or cut short":                                   append(id.CertPEM()[:200], '\n'),
 	} {
 		var warnings []string

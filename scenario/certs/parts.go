@@ -25,7 +25,11 @@ var (
 	// What is left of line ends in a value that was copied from JSON.
 	escapedLineEnds = strings.NewReplacer(`\r`, "", `\n`, "\n")
 
-	errDamaged = errors.New("a PEM block is damaged or cut short")
+	// Other text before a block may be meant to take it out of use, and OpenSSL would pass it over.
+	harmlessPrefix = regexp.MustCompile(`(^|["'=:]|^[> ]+|\\n)$`)
+
+	errDamaged    = errors.New("a PEM block is damaged or cut short")
+	errTextBefore = errors.New("other text stands before BEGIN on its line")
 )
 
 // splitParts undoes the text encoding of a file. There is at least one part, or an error.
@@ -63,9 +67,9 @@ func splitPEM(content string) []part {
 	for _, match := range pemMarker.FindAllStringSubmatchIndex(content, -1) {
 		between := content[position:match[0]]
 		position = match[1]
-		if breaks := strings.Count(between, "\n"); breaks > 0 || linePrefix == "" {
+		if breaks := strings.Count(between, "\n"); breaks > 0 || linePrefix == "" && open == nil {
 			line += breaks
-			linePrefix = strings.TrimSpace(between[strings.LastIndexByte(between, '\n')+1:])
+			linePrefix = text.Plain(between[strings.LastIndexByte(between, '\n')+1:])
 		}
 		label := strings.ToUpper(strings.Join(strings.Fields(content[match[4]:match[5]]), " "))
 		switch {
@@ -76,6 +80,10 @@ func splitPEM(content string) []part {
 			}
 			parts = append(parts, part{label: label, line: line, damage: errDamaged})
 			open = &parts[len(parts)-1]
+			if !harmlessPrefix.MatchString(linePrefix) {
+				open.damage = errTextBefore
+				open = &part{}
+			}
 		case open != nil:
 			if open.label == label {
 				open.decode(between)

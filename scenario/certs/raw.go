@@ -76,7 +76,8 @@ func (p part) mayHoldCertificates() bool {
 }
 
 func (p part) accompaniesCertificates() bool {
-	return strings.HasSuffix(p.label, "PRIVATE KEY") || strings.HasSuffix(p.label, "PARAMETERS") || p.label == "X509 CRL"
+	return strings.HasSuffix(p.label, "PRIVATE KEY") || strings.HasSuffix(p.label, "PARAMETERS") ||
+		p.label == "X509 CRL"
 }
 
 var (
@@ -158,7 +159,7 @@ func bundledCertificates(contentInfo ber.Element) []rawCertificate {
 	return list
 }
 
-// HoldsCertificates tells a file of certificates, in any form that a [Reader] takes, from a signed message and the like.
+// HoldsCertificates tells a file of certificates, in any form that a [Reader] takes, from all else.
 func HoldsCertificates(data []byte) bool {
 	parts, _ := splitParts("", data)
 	return slices.ContainsFunc(parts, func(p part) bool {

@@ -58,7 +58,8 @@ func Load(certFile, keyFile string) (*Signer, error) {
 func LoadWith(reader certs.Reader, certFile, keyFile string) (*Signer, error) {
 	identity, err := reader.ReadIdentity(certFile, keyFile)
 	if wrong, ok := errors.AsType[certs.MismatchError](err); ok {
-		return nil, fmt.Errorf("%s: the key does not belong to the certificate %.64q", wrong.KeyFile, certs.Name(wrong.First))
+		return nil, fmt.Errorf("%s: the key does not belong to the certificate %.64q",
+			wrong.KeyFile, certs.Name(wrong.First))
 	}
 	if err != nil {
 		return nil, err

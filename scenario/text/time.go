@@ -13,7 +13,9 @@ var (
 		"2006-1-2", "2006/1/2", "20060102", "2.1.2006", "2 Jan 2006", "2 January 2006", "Jan 2 2006", "January 2 2006",
 		"Mon 2 Jan 2006", "Mon 2006-1-2",
 	}
-	clockLayouts = []string{"", " 15:04", " 15:04:05", "T15:04", "T15:04:05", "T150405", "150405", " 3:04 PM", " 3:04:05 PM"}
+	clockLayouts = []string{
+		"", " 15:04", " 15:04:05", "T15:04", "T15:04:05", "T150405", "150405", " 3:04 PM", " 3:04:05 PM",
+	}
 	// Those of openssl and of date, whose zone stands apart from the time.
 	toolLayouts   = []string{"Jan 2 15:04:05 2006", "Mon Jan 2 15:04:05 2006"}
 	offsetLayouts = []string{"", "Z07:00", " Z07:00", "Z0700", " Z0700", "Z07", " Z07"}

@@ -60,7 +60,7 @@ func TestTimesAsTyped(t *testing.T) {
 }
 
 func TestWholeNumbersAsTyped(t *testing.T) {
-	for written, want := range map[string]int64{"010": 10, "08": 8, "0x10": 16, "1_000": 1000, "1\u202F000": 1000, "−1": -1, " 7 ": 7} {
+	for written, want := range map[string]int64{"010": 10, "08": 8, "0x10": 16, "1_000": 1000, "1\u202F000": 1000, "−1": -1, "7\u00A0": 7} {
 		if got, err := text.ParseWhole(written); err != nil || got.Int64() != want {
 			t.Errorf("%q: got %v, %v", written, got, err)
 		}

@@ -20,7 +20,7 @@ func asTyped(parser *kong.Kong, args []string) []string {
 	var typed []string
 	for i, arg := range args {
 		isValue := len(typed) > 0 && grammar.takesValue[typed[len(typed)-1]]
-		_, err := os.Lstat(arg)
+		_, err := os.Lstat(arg) //nolint:gosec // a file's name stays as it is, wherever the user has it
 		switch {
 		case arg == "--":
 			return append(typed, args[i:]...)

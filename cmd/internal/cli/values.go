@@ -45,7 +45,9 @@ func (set setter) Decode(ctx *kong.DecodeContext, target reflect.Value) error {
 func setterFor(value *kong.Value) setter {
 	kind := value.Target.Type()
 	switch {
-	case value.IsCounter() || value.Tag.Type != "" || reflect.PointerTo(kind).Implements(reflect.TypeFor[kong.MapperValue]()):
+	case value.IsCounter() || value.Tag.Type != "":
+		return nil
+	case reflect.PointerTo(kind).Implements(reflect.TypeFor[kong.MapperValue]()):
 		return nil
 	case kind == reflect.TypeFor[time.Duration]():
 		return setDuration

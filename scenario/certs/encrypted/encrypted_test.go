@@ -23,7 +23,7 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-const password = "geh€im 1"
+const password = "geh€im 1" //nolint:gosec // the files are made for these tests
 
 func TestPKCS12OfOpenSSL(t *testing.T) {
 	t.Parallel()

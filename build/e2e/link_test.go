@@ -225,7 +225,10 @@ func TestSlowLineCarriesLargeMessages(t *testing.T) {
 	const largestRequest = 770_000 // in base64, with its signature
 	all := atOnce{t: t}
 	defer all.Wait()
-	for _, broker := range testBrokers(t) {
+	brokers := testBrokers(t)
+	all.run("a router with a long queue", keepsARoutersQueueShort)
+	all.run("a router that loses packets", crossesARouterThatLosesPackets)
+	for _, broker := range brokers {
 		for name, relay := range map[string]*lineRelay{
 			"reply":                 {up: direction{rate: kbit64}, latency: 50 * time.Millisecond, stallEvery: 30_000},
 			"reply, behind a proxy": {up: direction{rate: kbit64}, hoards: true},

@@ -3,6 +3,7 @@ package link
 import (
 	"errors"
 	"net"
+	"slices"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -14,6 +15,9 @@ type line struct {
 	opened  time.Time
 	heard   atomic.Int64 // when the last byte came, as the time since opened
 	written atomic.Int64
+	// paced keeps about a second of data on its way. TCP would else fill a slow line's queues,
+	// which can hold minutes, and every other connection of the site would wait in them.
+	paced atomic.Bool
 }
 
 // delivery is what the kernel knows of the bytes that were written.
@@ -35,8 +39,31 @@ func (l *line) Read(p []byte) (int, error) {
 }
 
 func (l *line) Write(p []byte) (int, error) {
-	l.written.Add(int64(len(p)))
-	return l.Conn.Write(p)
+	const piece = 16 << 10
+	socket, isTCP := l.Conn.(*net.TCPConn)
+	if !isTCP || !l.paced.Load() {
+		l.written.Add(int64(len(p)))
+		return l.Conn.Write(p)
+	}
+	total := 0
+	for some := range slices.Chunk(p, piece) {
+		_ = socket.SetWriteBuffer(l.halfASecond()) // Linux doubles it; a failure costs only the pacing
+		l.written.Add(int64(len(some)))
+		n, err := socket.Write(some)
+		total += n
+		if err != nil {
+			return total, err
+		}
+	}
+	return total, nil
+}
+
+// halfASecond returns how many bytes the line has carried in that time, on average.
+func (l *line) halfASecond() int {
+	const least, most = 8 << 10, 4 << 20
+	age := max(time.Since(l.opened), 100*time.Millisecond)
+	perSecond := float64(l.delivery().taken) / age.Seconds()
+	return int(min(max(perSecond/2, least), most))
 }
 
 // SyscallConn implements [syscall.Conn].

@@ -107,7 +107,12 @@ func dialSubscribed(ctx context.Context, dial dialFunc, broker *url.URL, options
 	c.dialSecond = func(ctx context.Context) (*Conn, error) {
 		ctx, cancel := withNetworkTimeout(ctx)
 		defer cancel()
-		return logIn(ctx, dial, broker, second, bulkKeepAlive)
+		bulk, err := logIn(ctx, dial, broker, second, bulkKeepAlive)
+		if err != nil {
+			return nil, err
+		}
+		bulk.line.paced.Store(true)
+		return bulk, nil
 	}
 	return c, nil
 }

@@ -61,6 +61,7 @@ func (a *Agent) serveCaller(ctx context.Context, caller *local.Caller) {
 		var response control.Response
 		err := v.admit(request)
 		if err == nil && request.Op == control.Watch {
+			v.giveCardBack() // it sends no more commands
 			a.audience.serve(ctx, func(notice *control.Notice) bool { return caller.Answer(control.Response{Notice: notice}, nil) })
 			return
 		} else if err == nil {

@@ -129,3 +129,12 @@ func TestMetrics(t *testing.T) {
 		}
 	}
 }
+
+func TestWatchingGivesTheCardBack(t *testing.T) {
+	g := start(t, "[cards]", "[maintenance]\nenabled = true\nidle_timeout = '1h'\n[cards]")
+	conn := g.dialLocally()
+	must(conn.Do(t.Context(), control.Request{Op: control.OpenCard}))
+	conn.Send(control.Request{Op: control.Watch})
+	g.event(api.MaintenanceEnded)
+	g.call("practice", signed(g.signer, content("", 0)), 0)
+}

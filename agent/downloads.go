@@ -23,7 +23,7 @@ func downloadRoots(brokerCA string) *x509.CertPool {
 	if err != nil {
 		roots = x509.NewCertPool()
 	}
-	own, _ := certs.ReadFiles(brokerCA) // there may be none
+	own, _ := certs.Default().For(certs.ServerCA).ReadFiles(brokerCA) // there may be none
 	for _, cert := range own {
 		roots.AddCert(cert)
 	}

@@ -75,7 +75,7 @@ type scriptParser struct {
 
 func (p *scriptParser) parseLine(line string) error {
 	code, _, _ := strings.Cut(line, "#")
-	if code = strings.TrimSpace(code); code == "" {
+	if code = strings.TrimSpace(text.WithoutInvisibles(code)); code == "" {
 		return nil
 	}
 	keyword, rest := cutWord(code)
@@ -88,7 +88,7 @@ func (p *scriptParser) parseLine(line string) error {
 		return p.parseExpect(rest)
 	case keyword == "log":
 		// A message may hold a '#', so it is taken from the whole line.
-		_, rest = cutWord(line)
+		_, rest = cutWord(strings.TrimLeftFunc(line, isBlank))
 		return p.parseLog(rest)
 	case keyword == "exit" && rest == "":
 		p.exited = true
@@ -162,6 +162,8 @@ func (p *scriptParser) parseLog(rest string) error {
 	p.list = append(p.list, Log{Level: Level(level), Message: message})
 	return nil
 }
+
+func isBlank(r rune) bool { return unicode.IsSpace(r) || text.IsInvisible(r) }
 
 func cutWord(s string) (word, rest string) {
 	end := strings.IndexFunc(s, unicode.IsSpace)

@@ -48,7 +48,9 @@ func (t Trust) Read() (trust.Config, error) {
 		*into, err = certs.ReadFiles(paths...)
 		return under(key, err)
 	}
-	err := cmp.Or(read("trust.anchors", t.Anchors, &config.Anchors), read("trust.intermediates", t.Intermediates, &config.Intermediates),
+	anchors, err := ReadAnchors(certs.Default(), t.Anchors...)
+	config.Anchors = anchors
+	err = cmp.Or(under("trust.anchors", err), read("trust.intermediates", t.Intermediates, &config.Intermediates),
 		read("trust.ocsp_responders", t.OCSPResponders, &config.OCSPResponders))
 	if err != nil {
 		return config, err

@@ -121,8 +121,8 @@ func (e *exam) checkACL(got echo, agentIsHere, hasNamesake bool) {
 
 func (e *exam) fixForACL() string {
 	login := e.config.MQTT.Username
-	if chain, err := certs.ReadFiles(e.config.MQTT.Cert); err == nil {
-		login = certs.Name(chain[0])
+	if own, err := certs.Default().ReadIdentity(e.config.MQTT.Cert, e.config.MQTT.Key); err == nil {
+		login = certs.Name(own.Chain[0])
 	}
 	if login != "" && login != e.config.Device {
 		return fmt.Sprintf("this gateway logs in as %.64q, but its device is %q: make them the same", login, e.config.Device)

@@ -4,8 +4,10 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"crypto/x509"
 	"encoding/json"
 	"fmt"
+	"slices"
 	"strings"
 
 	"apdugate/agent/api"
@@ -57,6 +59,9 @@ func (c *inspectCommand) examine(ctx context.Context, name string, data []byte) 
 	if strings.Contains(decoded, "PRIVATE KEY-----") {
 		return nil, fmt.Errorf("%s is a private key, which is not shown", name)
 	}
+	if certs.HoldsCertificates(data) {
+		return c.examineCertificates(ctx, name, data)
+	}
 	if raw, err := text.Hex(decoded); err == nil && len(raw) > 1 && raw[0] == 0x30 {
 		data = raw
 	} else if blocks, err := certs.Blocks(data); err == nil {
@@ -90,6 +95,17 @@ func (c *inspectCommand) examine(ctx context.Context, name string, data []byte) 
 		return report, c.Verify.checkSigner(ctx, trust.Credentials{Signer: cert}, report)
 	}
 	return c.examineEnvelope(ctx, data, envelope.Beside{})
+}
+
+// examineCertificates reports on the first certificate that is no CA, or else on the first.
+func (c *inspectCommand) examineCertificates(ctx context.Context, name string, data []byte) (*inspection, error) {
+	list, err := certs.Default().For(certs.OwnChain).Decode(name, data)
+	if err != nil {
+		return nil, err
+	}
+	cert := list[max(0, slices.IndexFunc(list, func(cert *x509.Certificate) bool { return !cert.IsCA }))]
+	report := &inspection{Kind: "certificate", Signer: viewCertificate(cert)}
+	return report, c.Verify.checkSigner(ctx, trust.Credentials{Signer: cert}, report)
 }
 
 // looksBinary tells a short DER SEQUENCE from text that starts with the digit 0.

@@ -47,6 +47,8 @@ type Options struct {
 	// Logger defaults to none.
 	Logger  *slog.Logger
 	Version string
+	// ConfigFile, if set, is where the configuration comes from. With it, doctor sees that the file has changed.
+	ConfigFile string
 	// OCSPTransport replaces the HTTP transport for OCSP if set.
 	OCSPTransport http.RoundTripper
 	// Reload, if set, has the agent serve its control socket, and is what a reload through it calls.
@@ -161,7 +163,7 @@ func admittedTypes(types []config.CardType) []session.CardType {
 }
 
 func (a *Agent) load(cfg *config.Config) (*settings, trust.Config, error) {
-	files := cfg.Stamps()
+	files := cfg.Stamps(a.options.ConfigFile)
 	trusted, err := a.trustConfig(cfg)
 	if err != nil {
 		return nil, trusted, err

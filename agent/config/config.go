@@ -24,8 +24,6 @@ type Config struct {
 	Metrics       Metrics     `toml:"metrics"`
 	Access        []Access    `toml:"access"`
 
-	source Stamp
-
 	// Proxy is the way out to brokers, OCSP responders and downloads. Empty leaves it to the usual variables.
 	Proxy             string `toml:"proxy"`
 	ProxyPasswordFile string `toml:"proxy_password_file"`

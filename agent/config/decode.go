@@ -105,9 +105,6 @@ type knownKeys map[string]reflect.Type
 func keysOf(file reflect.Type) knownKeys {
 	keys := knownKeys{}
 	for field := range file.Fields() {
-		if !field.IsExported() {
-			continue
-		}
 		name, table := field.Tag.Get("toml"), field.Type
 		if keys[name] = table; table.Kind() == reflect.Slice {
 			table = table.Elem()

@@ -29,17 +29,11 @@ func Defaults() *Config {
 
 // Load reads and checks a configuration file. It does not open the files that it names.
 func Load(path string) (*Config, error) {
-	source, _ := stampOf(path) // a pipe has none
 	data, err := text.ReadFile(path)
 	if err != nil {
 		return nil, err
 	}
-	c, err := Parse(path, data)
-	if err != nil {
-		return nil, err
-	}
-	c.source = source
-	return c, nil
+	return Parse(path, data)
 }
 
 // Parse is [Load] for content that is, or will be, at path.

@@ -32,13 +32,10 @@ func (s Stamp) IsOutdated() bool {
 	return ok && (now.Size != s.Size || !now.Modified.Equal(s.Modified))
 }
 
-// Stamps returns that of the configuration file as [Load] found it, and those of the files that it names as they are now.
-func (c *Config) Stamps() []Stamp {
+// Stamps returns those of the configuration's own file, which may be "", and of the files that it names.
+func (c *Config) Stamps(own string) []Stamp {
 	var stamps []Stamp
-	if c.source != (Stamp{}) {
-		stamps = append(stamps, c.source)
-	}
-	for _, path := range c.paths() {
+	for _, path := range append([]*string{&own}, c.paths()...) {
 		if stamp, ok := stampOf(*path); ok && !slices.Contains(stamps, stamp) {
 			stamps = append(stamps, stamp)
 		}

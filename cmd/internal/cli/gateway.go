@@ -35,6 +35,7 @@ func RunGateway(ctx context.Context, path string, makeDrivers func(*config.Confi
 	}
 	s := &service{path: path, log: Logger()}
 	options := agent.Options{Logger: s.log, Version: Version(), Reload: s.reload, Updates: updates, Ready: func() { notify(daemon.SdNotifyReady) }}
+	options.ConfigFile = path
 	if options.Drivers, err = makeDrivers(cfg); err != nil {
 		return Usage(err)
 	}

@@ -9,8 +9,8 @@ import (
 	"apdugate/agent/internal/egress"
 )
 
-// UnnamedProxyPasswordFile stands in errors for the path of one that does not exist.
-const UnnamedProxyPasswordFile = "the proxy's password file"
+// unnamedProxyPasswordFile stands in errors for the path of one that does not exist.
+const unnamedProxyPasswordFile = "the proxy's password file"
 
 func (c *Config) checkProxy() error {
 	if _, err := egress.New(egress.Settings{Proxy: c.Proxy}, nil); err != nil {
@@ -33,7 +33,7 @@ func (c *Config) ReadProxyPassword() (string, error) {
 	}
 	password, err := MQTT{PasswordFile: c.ProxyPasswordFile}.ReadPassword()
 	if failed, ok := errors.AsType[*fs.PathError](err); ok && failed.Path == UnnamedPasswordFile {
-		failed.Path = UnnamedProxyPasswordFile
+		failed.Path = unnamedProxyPasswordFile
 		return "", failed
 	}
 	return password, under("proxy", err)

@@ -21,9 +21,6 @@ func (e *exam) checkWayOut() *egress.Route {
 		c.fail(err.Error(), "proxy_password_file has to name a file with the password that the agent can read")
 		return nil
 	}
-	if info, err := os.Stat(e.config.ProxyPasswordFile); err == nil && info.Mode()&0o004 != 0 {
-		c.warn("every user can read "+e.config.ProxyPasswordFile, "sudo chmod o= "+e.config.ProxyPasswordFile)
-	}
 	var variables egress.Variables
 	if strings.TrimSpace(e.config.Proxy) == "" {
 		var known bool

@@ -188,7 +188,9 @@ func relay(client net.Conn, address string) {
 
 func TestHTTPSIsVerifiedEndToEndAndGetsNoLogin(t *testing.T) {
 	server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, request *http.Request) {
-		fmt.Fprint(w, "has a login: ", loginOf(request) != "")
+		if loginOf(request) == "" {
+			fmt.Fprint(w, "no login")
+		}
 	}))
 	server.Config.ErrorLog = log.New(io.Discard, "", 0)
 	server.StartTLS()
@@ -204,7 +206,7 @@ func TestHTTPSIsVerifiedEndToEndAndGetsNoLogin(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 	roots.AddCert(server.Certificate())
-	if got := must(get(t.Context(), transport, name)); got != "has a login: false" {
+	if got := must(get(t.Context(), transport, name)); got != "no login" {
 		t.Errorf("got %s", got)
 	}
 }

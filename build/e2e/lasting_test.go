@@ -59,23 +59,23 @@ func TestRootsThatForget(t *testing.T) {
 		"a disk":                     {"mount --bind lower root", ""},
 		"tmpfs":                      {"mount -t tmpfs m root", "is on tmpfs"},
 		"ramfs":                      {"mount -t ramfs m root", "is on ramfs"},
-		"zram":                       {"mount ZRAM root", "is on the RAM disk zram"},
-		"an image in memory":         {"mount LOOP root", "is on tmpfs"},
+		"zram":                       {"mount $ZRAM root", "is on the RAM disk zram"},
+		"an image in memory":         {"mount $LOOP root", "is on tmpfs"},
 		"a link into memory":         {"mount -t tmpfs m rw; ln -s ../rw root/updates", "is on tmpfs"},
 		"read-only":                  {"mount --bind -o ro lower root", "is on a read-only file system"},
 		"an overlay without upper":   {"mount -t overlay -o lowerdir=lower:disk o root", "is on a read-only file system"},
 		"an overlay on tmpfs":        {"mount -t tmpfs m 'r w'; overlay 'r w'", inMemory + "tmpfs"},
 		"an overlay on hidden tmpfs": {"mount -t tmpfs m rw; overlay rw; umount rw", inMemory + "tmpfs"},
 		"an overlay on hidden ramfs": {"mount -t ramfs m rw; overlay rw; umount rw", inMemory + "memory"},
-		"an overlay on zram":         {"mount ZRAM rw; overlay rw", inMemory + "the RAM disk zram"},
-		"an overlay on hidden zram":  {"mount ZRAM rw; overlay rw; umount rw", inMemory + "the RAM disk zram"},
+		"an overlay on zram":         {"mount $ZRAM rw; overlay rw", inMemory + "the RAM disk zram"},
+		"an overlay on hidden zram":  {"mount $ZRAM rw; overlay rw; umount rw", inMemory + "the RAM disk zram"},
 		"a part of such an overlay": {
 			"mount -t tmpfs m rw; overlay rw disk; umount rw; mkdir root/updates; mount --bind disk/updates root/updates",
 			inMemory + "tmpfs",
 		},
 		"a partition in such an overlay": {"mount -t tmpfs m rw; overlay rw; mount --bind disk root/updates", ""},
-		"an overlay on a disk":           {"mount DISK rw; overlay rw", ""},
-		"a container's overlay":          {"mount DISK rw; overlay rw; umount rw; mount -t tmpfs other rw", ""},
+		"an overlay on a disk":           {"mount $DISK rw; overlay rw", ""},
+		"a container's overlay":          {"mount $DISK rw; overlay rw; umount rw; mount -t tmpfs other rw", ""},
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := bareSite(t, folderOnDisk(t))
@@ -85,15 +85,15 @@ func TestRootsThatForget(t *testing.T) {
 			}
 			script := c.script
 			if strings.Contains(script, "ZRAM") {
-				script = strings.Replace(script, "ZRAM", poseAsZram(s), 1)
+				script = "ZRAM=" + poseAsZram(s) + "; " + script
 			}
 			if strings.Contains(script, "DISK") {
-				script = strings.Replace(script, "DISK", loopDevice(s, s.dir, "8M"), 1)
+				script = "DISK=" + loopDevice(s, s.dir, "8M") + "; " + script
 			}
 			if strings.Contains(script, "LOOP") {
 				s.run("mkdir memory; mount -t tmpfs m memory")
 				t.Cleanup(func() { s.run("umount --lazy memory") })
-				script = strings.Replace(script, "LOOP", loopDevice(s, s.path("memory"), "8M"), 1)
+				script = "LOOP=" + loopDevice(s, s.path("memory"), "8M") + "; " + script
 			}
 			t.Cleanup(func() {
 				unmountAll(s.path("r"))

@@ -33,5 +33,5 @@ func (a *Agent) clientID() string {
 		secret = []byte(a.bootID)
 	}
 	sum := sha256.Sum256(append(secret, "apdugate client id "+a.device...))
-	return string(a.device) + "-" + hex.EncodeToString(sum[:8])
+	return link.ClientID(string(a.device), hex.EncodeToString(sum[:8]))
 }

@@ -58,7 +58,7 @@ func Dial(ctx context.Context, options Options) (*Client, error) {
 		name: options.Name, timeout: cmp.Or(options.Timeout, time.Minute),
 		reconnected: make(chan struct{}), waiting: map[replyKey]chan api.Reply{},
 	}
-	settings.ClientID = options.Name + "-" + rand.Text()[:16]
+	settings.ClientID = link.ClientID(options.Name, rand.Text()[:16])
 	settings.Filter = api.AnyDevice.Reply(options.Name)
 	settings.Receive = c.receive
 	first, err := link.DialAny(ctx, settings)

@@ -197,15 +197,15 @@ client = [{name = "dr.no.", gateways = ["a.status", "b.."]}, {name = "dr", gatew
 
 // The names are as long and as odd as they may be.
 func TestCommandsWorkUnderTheRulesWithAnyName(t *testing.T) {
-	device, admitted := "0-gw--A_@-"+strings.Repeat("x", 53)+"-", "dr-no@example-org"
+	device, admitted := "0.gw..A_@-"+strings.Repeat("x", 53)+".", "dr.no@example.org"
 	inventory := fmt.Sprintf(`version = 1
 gateway = [{name = %q, groups = ["a.b"]}, {name = "gw-09"}]
 client = [{name = %q, groups = ["a.b"]}, {name = "dr", gateways = ["gw-09"]}]
-operator = [{name = "op-1"}]
+operator = [{name = "op.1"}]
 `, device, admitted)
-	onBothBrokers(t, inventory, []string{device, admitted, "op-1"}, func(t *testing.T, b *fleetBroker) {
+	onBothBrokers(t, inventory, []string{device, admitted, "op.1"}, func(t *testing.T, b *fleetBroker) {
 		b.startResponder()
-		operator := " --inventory inventory.toml" + loginFlags("op-1")
+		operator := " --inventory inventory.toml" + loginFlags("op.1")
 		watch := b.launch("apdugatectl fleet watch" + operator)
 		watch.await("watching")
 		gateway := b.startSimulated(device, admitted)
@@ -219,7 +219,7 @@ operator = [{name = "op-1"}]
 		for command, want := range map[string][]string{
 			send + target:                                          {"9000"},
 			status + operator:                                      {device + " online", "gw-09 missing", "1 of 2 online"},
-			status + loginFlags("op-1"):                            {"1 of 1 online"},
+			status + loginFlags("op.1"):                            {"1 of 1 online"},
 			status + " " + device + loginFlags(admitted):           {"1 of 1 online"},
 			"apdugatectl fleet cancel --group a.b" + operator:      {device + " has no release to fetch"},
 			"apdugate doctor --config " + device + ".toml || true": {"ok login", "ok ACL", "ok device name"},

@@ -3,6 +3,7 @@ package link
 import (
 	"crypto/tls"
 	"net/url"
+	"strings"
 
 	"apdugate/agent/internal/egress"
 )
@@ -25,4 +26,9 @@ type Options struct {
 	// Useless, if set, tells from a large message's size and flag that it would be refused or ignored. Where such a
 	// one would block the line, only its start is received, padded with zeros, and a [ClogError] ends the connection.
 	Useless func(size int, retained bool) bool
+}
+
+// ClientID makes one of a name, for the broker's log, and a secret. NATS refuses an id with a dot.
+func ClientID(name, secret string) string {
+	return strings.ReplaceAll(name, ".", "_") + "-" + secret
 }

@@ -85,6 +85,8 @@ func describe(key string, kind reflect.Type) string {
 	switch {
 	case kind.Kind() == reflect.Bool:
 		return "true or false, without quotes"
+	case kind.Kind() == reflect.Int:
+		return "a whole number, without quotes"
 	case kind.Kind() == reflect.Slice && isTable(kind.Elem()):
 		return fmt.Sprintf("written as [[%s]]", key)
 	case kind.Kind() == reflect.Slice:

@@ -69,6 +69,7 @@ func TestMistakesAreNamed(t *testing.T) {
 	const gateway = start + "[[gateway]]\nname = 'a'\ngroups = ['g']\n"
 	for source, want := range map[string]string{
 		"":                                  "begins with the line: version = 1",
+		"version = '1'":                     "version must be a whole number",
 		"version = 2\nsites = []":           "has version 2",
 		start + "[[gatway]]\nname = 'a'":    `f:2: unknown key "gatway"; the nearest known key is "gateway"`,
 		start + "[[gateway]]\ngroup = 'g'":  `the nearest known key is "gateway.groups"`,

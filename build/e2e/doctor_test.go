@@ -103,9 +103,9 @@ func TestDoctorNamesNetworkFaults(t *testing.T) {
 	s.want("! send gdo.apdu --signer-cert foreign/signer.pem --signer-key foreign/signer.key => 1027")
 	s.diagnose("FAIL anchors .* is not trusted here")
 	for _, c := range [][2]string{
-		{"read apdugate.+.status", "warn ACL .* does not show the agent's status"},
-		{"write apdugate.%u.reply", "FAIL ACL the agent's reply does not come back"},
-		{"read apdugate.%u.request", "FAIL ACL the broker passes on nothing"},
+		{"read apdugate.gw-01.status", "warn ACL .* does not show the agent's status"},
+		{"write apdugate.gw-01.reply", "FAIL ACL the agent's reply does not come back"},
+		{"read apdugate.gw-01.request", "FAIL ACL the broker passes on nothing"},
 	} {
 		s.run("sed -i '/" + c[0] + "/d' pki/acl")
 		must(0, broker.cmd.Process.Signal(syscall.SIGHUP))

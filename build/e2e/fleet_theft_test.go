@@ -82,6 +82,7 @@ func TestStolenGatewayIsShutOut(t *testing.T) {
 // An installation without an inventory has only the CRL.
 func TestCRLAloneRefusesAStolenKey(t *testing.T) {
 	s := newSite(t)
+	s.run("rm inventory.toml")
 	b := &fleetBroker{site: s, server: s.startBroker()}
 	config, _ := resuming(s.tlsOf("practice"), tls.VersionTLS13)
 	must(dialRaw(t, config))

@@ -65,6 +65,7 @@ func newSite(t *testing.T) *site {
 	dir := t.TempDir()
 	s := &site{harness.Site{T: t, Dir: dir}, t, dir, "apdugate"}
 	s.run("apdugatectl pki init --client practice,pharmacy")
+	s.ListGateways("gw-01", "gw-02", "gw-03")
 	return s
 }
 
@@ -202,7 +203,6 @@ type installation struct {
 func install(t *testing.T, card sim.Card, edits ...string) *installation {
 	in := &installation{site: newSite(t), pcscd: startPCSCD(t), card: sim.Record(card)}
 	in.pull = insert(t, 0, in.card)
-	in.ListGateways("gw-01", "gw-02")
 	in.broker = in.startBroker()
 	in.startResponder()
 	in.gateway = in.startGateway(edits...)

@@ -110,9 +110,13 @@ type sending struct {
 	hangUps int
 }
 
+func (s *sending) maySend(ctx context.Context, conn *link.Conn) bool {
+	return ctx.Err() == nil && conn.Err() == nil && (s.count == 0 || time.Since(s.began) < resendWindow)
+}
+
 // send publishes one more copy, if that is possible and safe. It fails only for a request that the broker will not take.
 func (s *sending) send(ctx context.Context, conn *link.Conn) error {
-	if ctx.Err() != nil || conn.Err() != nil || s.count > 0 && time.Since(s.began) >= resendWindow {
+	if !s.maySend(ctx, conn) {
 		return nil
 	}
 	s.count++

@@ -11,6 +11,7 @@ import (
 
 	mqtt "github.com/eclipse/paho.mqtt.golang"
 
+	"apdugate/agent/client"
 	"apdugate/build/internal/harness"
 )
 
@@ -106,7 +107,7 @@ func TestCRLAloneRefusesAStolenKey(t *testing.T) {
 func TestClientCannotPoseAsTheCanary(t *testing.T) {
 	for name, c := range map[string]struct{ acl, flags, status string }{
 		"shipped ACL":            {shippedACL(), "", "1 of 1 online"},
-		"inventory and open ACL": {harness.OpenACL, " --inventory inventory.toml", "practice stranger - - - -"},
+		"inventory and open ACL": {harness.OpenACL(), " --inventory inventory.toml", "practice stranger - - - -"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := newSite(t)
@@ -145,4 +146,17 @@ func TestClientCannotPoseAsTheCanary(t *testing.T) {
 	}
 }
 
-func shippedACL() string { return string(must(os.ReadFile("../mosquitto/acl"))) }
+func shippedACL() string { return string(must(os.ReadFile("../mosquitto/inventory.acl"))) }
+
+// Some operators copy the shipped files from each release, for names of their own.
+func TestShippedFilesServeASiteWithoutInventoryOrCRL(t *testing.T) {
+	s := newSite(t)
+	s.run("rm inventory.toml pki/broker-ca.crl; apdugatectl pki device ward-3")
+	s.startBroker("#crlfile", "#crlfile")
+	s.startResponder()
+	s.configure("gw-01", "ward-3")
+	s.launch("apdugatectl sim gateway gateway.toml").await("msg=connected")
+	c, ward := s.dial(), client.Target{Device: "ward-3"}
+	eventually(t, "the card", func() bool { return len(must(c.Cards(t.Context(), ward))) > 0 })
+	must(s.open(c, ward).Finish(t.Context(), readGDO))
+}

@@ -77,7 +77,7 @@ func startMosquittoWith(protocol string) func(*site, int, int) {
 }
 
 func testBrokers(t *testing.T) []testBroker {
-	node := build(t, "node")
+	node := natsProgram(t)
 	startNATS := func(s *site, port, limit int) {
 		const settings = "server_name: one\nlisten: 127.0.0.1:-1\nmax_payload: %d\nwrite_deadline: 10m\n" +
 			"jetstream { store_dir: nats }\nmqtt { listen: 127.0.0.1:%d, ack_wait: 10m }\n"

@@ -140,9 +140,9 @@ func (c *pkiRevoke) sayWhatIsLeft(hasAllCopies bool) {
 	}
 	switch {
 	case c.List.Inventory == "" && c.Files.Mosquitto == "":
-		cli.Printf("give the CRL to Mosquitto and restart it; a reload ends no open connection\n")
+		cli.Printf("give the CRL to Mosquitto as its crlfile, and restart it; a reload ends no open connection\n")
 	case c.List.Inventory == "":
-		cli.Printf("restart Mosquitto; without an inventory, a reload ends no open connection\n")
+		cli.Printf("see that crlfile is switched on, and restart Mosquitto; without an inventory, a reload ends no open connection\n")
 	case c.Files == brokerFileFlags{}:
 		cli.Printf("give the broker the CRL and the rules of \"fleet acl\", and reload it\n")
 	default:

@@ -10,9 +10,9 @@ import (
 )
 
 const (
-	// SlowestLine, in bytes a second, is what a line is taken to carry where its progress cannot be seen, as
+	// slowestLine is, in bytes a second, what a line is taken to carry where its progress cannot be seen, as
 	// behind a proxy. It leaves a line of 64 kbit/s a third for headers and losses.
-	SlowestLine = 5000
+	slowestLine = 5000
 
 	checkEvery = 5 * time.Second
 	pingAfter  = 14 * time.Second
@@ -28,7 +28,7 @@ var (
 )
 
 // TimeToCross is how long so many bytes take on the slowest line.
-func TimeToCross(size int) time.Duration { return time.Duration(size) * time.Second / SlowestLine }
+func TimeToCross(size int) time.Duration { return time.Duration(size) * time.Second / slowestLine }
 
 // watchdog ends a connection that makes no progress. It stands in for paho's keep-alive, which takes a large
 // packet on a slow line for a dead link, and which sends no second ping while the first one's answer is stuck behind one.

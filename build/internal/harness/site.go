@@ -4,7 +4,6 @@ package harness
 
 import (
 	"crypto/tls"
-	_ "embed"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -49,10 +48,8 @@ func (s Site) Launch(command string) *Process {
 // InventoryName is the file that says who is who at a site.
 const InventoryName = "inventory.toml"
 
-// OpenACL is for a site without an inventory. It gives every certificate the rights of a gateway and a client.
-//
-//go:embed testdata/open.acl
-var OpenACL string
+// OpenACL is the shipped one for a site without an inventory. It gives every certificate the rights of a gateway and a client.
+func OpenACL() string { return string(Must(os.ReadFile("../mosquitto/acl"))) }
 
 // ListGateways writes an inventory in which "practice" and "pharmacy" reach these, and "operator" looks after them.
 func (s Site) ListGateways(names ...string) {
@@ -66,17 +63,17 @@ client = [{name = "practice", groups = ["site"]}, {name = "pharmacy", groups = [
 	WriteFile(s.Path(InventoryName), inventory)
 }
 
-// StartBroker runs Mosquitto on the shipped configuration, with the ACL of the site's inventory, or else [OpenACL].
-// It takes pairs of old and new text.
+// StartBroker runs Mosquitto on the shipped configuration, with its CRL switched on. The ACL is that of the site's
+// inventory, or else [OpenACL]. It takes pairs of old and new text.
 func (s Site) StartBroker(edits ...string) *Process {
 	s.T.Helper()
 	if _, err := os.Stat(s.Path(InventoryName)); err == nil {
 		s.Run("apdugatectl fleet acl --mosquitto pki --inventory " + InventoryName)
 	} else {
-		WriteFile(s.Path("pki/acl"), OpenACL)
+		WriteFile(s.Path("pki/acl"), OpenACL())
 	}
 	shipped := string(Must(os.ReadFile("../mosquitto/apdugate.conf")))
-	edits = append(edits, "/etc/mosquitto/apdugate", s.Path("pki"))
+	edits = append(edits, "#crlfile", "crlfile", "/etc/mosquitto/apdugate", s.Path("pki"))
 	WriteFile(s.Path("mosquitto.conf"), strings.NewReplacer(edits...).Replace("user root\nlog_type all\n"+shipped))
 	broker := s.Launch("mosquitto -c mosquitto.conf")
 	broker.Await("mosquitto version", "running")

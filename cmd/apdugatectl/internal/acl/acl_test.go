@@ -39,7 +39,7 @@ func TestShippedACLIsThatOfTheShippedInventory(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if shipped, err := os.ReadFile(folder + "acl"); err != nil || !bytes.Equal(shipped, acl.Mosquitto(inv)) {
+	if shipped, err := os.ReadFile(folder + "inventory.acl"); err != nil || !bytes.Equal(shipped, acl.Mosquitto(inv)) {
 		t.Errorf("write it again with \"apdugatectl fleet acl\" (%v)", err)
 	}
 }

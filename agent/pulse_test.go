@@ -2,6 +2,7 @@ package agent
 
 import (
 	"context"
+	"crypto/x509"
 	"fmt"
 	"log/slog"
 	"net/url"
@@ -13,6 +14,8 @@ import (
 	"apdugate/agent/config"
 	"apdugate/agent/internal/link"
 	"apdugate/agent/internal/session"
+	"apdugate/scenario/devpki"
+	"apdugate/scenario/trust"
 )
 
 // stuckLog is a journal that has stopped reading.
@@ -33,6 +36,13 @@ func TestStalledNamesTheLoopThatHangs(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			log := make(stuckLog)
 			a := &Agent{log: slog.New(slog.NewTextHandler(log, nil)), engine: session.New(session.Config{}), outbox: link.NewPublisher(nil)}
+			ca, _ := devpki.SelfSigned(devpki.CA("ca"))
+			verifier, err := trust.New(trust.Config{Anchors: []*x509.Certificate{ca.Cert}})
+			if err != nil {
+				t.Fatal(err)
+			}
+			defer verifier.Close()
+			a.verifier = verifier
 			a.spool = a.openSpool(t.TempDir())
 			a.settings.Store(&settings{config: config.Defaults(), link: link.Options{Brokers: []*url.URL{{Scheme: "mqtt", Host: "127.0.0.1:no port"}}}})
 			ctx, stop := context.WithCancel(t.Context())

@@ -6,7 +6,6 @@ import (
 	"unicode/utf8"
 
 	"golang.org/x/text/encoding"
-	"golang.org/x/text/encoding/charmap"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
 
@@ -39,7 +38,7 @@ func properName(name ber.Element) []byte {
 
 // asUTF8 goes by the bytes where it can, since old CAs put any text under any tag.
 func asUTF8(value ber.Element) []byte {
-	var from encoding.Encoding = charmap.ISO8859_1
+	var from encoding.Encoding
 	switch {
 	case value.Tag == tagBMPString:
 		from = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
@@ -49,6 +48,12 @@ func asUTF8(value ber.Element) []byte {
 		return hex.AppendEncode([]byte("#"), value.Raw)
 	case utf8.Valid(value.Body):
 		return value.Body
+	default: // Latin-1, for which package charmap would link all its tables
+		var decoded []byte
+		for _, b := range value.Body {
+			decoded = utf8.AppendRune(decoded, rune(b))
+		}
+		return decoded
 	}
 	decoded, _ := from.NewDecoder().Bytes(value.Body) // these decoders replace what they cannot read
 	return decoded

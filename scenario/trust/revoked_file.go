@@ -18,6 +18,9 @@ import (
 const (
 	revocationFileName    = "revocations-1.json"
 	revocationFileVersion = 1
+
+	// spareFileName takes the revocations, in the same format, while the first file cannot be read.
+	spareFileName = "revocations-1.spare.json"
 )
 
 type revocationFile struct {

@@ -2,6 +2,7 @@ package trust
 
 import (
 	"fmt"
+	"os"
 	"path/filepath"
 	"sync"
 	"time"
@@ -15,9 +16,10 @@ const savePause = time.Minute
 
 // revocationStore is a [revocationList] that outlasts the process, if it has a file.
 type revocationStore struct {
-	path     string // empty without a file
-	readOnly bool
-	notify   func(message string)
+	path      string // empty without a file
+	sparePath string
+	readOnly  bool
+	notify    func(message string)
 
 	// disk is held while the file is read or written, which only callers with a revocation wait for.
 	disk   sync.Mutex
@@ -28,7 +30,9 @@ type revocationStore struct {
 	list    revocationList
 	unsaved bool
 	// readErr keeps the file from being replaced, since it may hold revocations that the list lacks.
-	readErr  error
+	readErr error
+	// spareErr does the same for the spare file.
+	spareErr error
 	writeErr error
 }
 
@@ -36,9 +40,25 @@ func openRevocationStore(config Config) *revocationStore {
 	s := &revocationStore{readOnly: config.ReadOnly, notify: config.Notify}
 	if config.StateDir != "" {
 		s.path = filepath.Join(config.StateDir, revocationFileName)
-		s.list, s.readErr = readRevocations(s.path)
+		s.sparePath = filepath.Join(config.StateDir, spareFileName)
+		s.load()
+		s.save()
 	}
 	return s
+}
+
+// load merges both files into the list.
+func (s *revocationStore) load() {
+	s.disk.Lock()
+	defer s.disk.Unlock()
+	list, err := readRevocations(s.path)
+	spare, spareErr := readRevocations(s.sparePath)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.list.merge(list)
+	s.list.merge(spare)
+	s.readErr, s.spareErr = err, spareErr
+	s.unsaved = s.unsaved || err == nil && len(spare.Entries) > 0
 }
 
 // record takes in what an authentic answer says. A good one must be in date. After a change, call save.
@@ -80,21 +100,29 @@ func (s *revocationStore) checkNotForgotten(good *answer) error {
 		stamp(good.thisUpdate), stamp(s.list.ForgottenUntil))
 }
 
-// isComplete is false while the file cannot be read.
+// isComplete is false while a file cannot be read.
 func (s *revocationStore) isComplete() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.readErr == nil
+	return s.readErr == nil && s.spareErr == nil
 }
 
 // warning is empty while all is well.
 func (s *revocationStore) warning() string {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	switch {
-	case s.readErr != nil:
+	unreadable := func(path string, err error) string {
 		return fmt.Sprintf("the revocations in %s cannot be read, so no stapled OCSP response counts: %v; "+
-			"restore or remove the file, then reload", s.path, s.readErr)
+			"restore or remove the file, then reload", path, err)
+	}
+	const unkept = ", since a restart would forget the revocations seen meanwhile"
+	switch {
+	case s.readErr != nil && (s.spareErr != nil || s.writeErr != nil):
+		return unreadable(s.path, s.readErr) + unkept
+	case s.readErr != nil:
+		return unreadable(s.path, s.readErr)
+	case s.spareErr != nil && s.writeErr == nil:
+		return unreadable(s.sparePath, s.spareErr)
 	case s.writeErr != nil:
 		return fmt.Sprintf("%s%v; make state_dir writable, or free some space", UnsavedRevocation, s.writeErr)
 	}
@@ -106,15 +134,22 @@ func (s *revocationStore) save() {
 	s.disk.Lock()
 	defer s.disk.Unlock()
 	s.mu.Lock()
-	if !s.unsaved || s.path == "" || s.readOnly || s.readErr != nil {
+	if !s.unsaved || s.path == "" || s.readOnly || s.readErr != nil && s.spareErr != nil {
 		s.mu.Unlock()
 		return
 	}
 	list := s.list.clone()
 	s.unsaved = false
+	path, spareIsMerged := s.path, s.readErr == nil && s.spareErr == nil
+	if s.readErr != nil {
+		path = s.sparePath
+	}
 	s.mu.Unlock()
 
-	err := writeRevocations(s.path, list)
+	err := writeRevocations(path, list)
+	if err == nil && spareIsMerged {
+		_ = os.Remove(s.sparePath) // mostly there is none, and one that stays is merged again
+	}
 
 	s.mu.Lock()
 	failedBefore := s.writeErr != nil
@@ -136,13 +171,7 @@ func (s *revocationStore) save() {
 // repair tries again whatever has failed.
 func (s *revocationStore) repair() {
 	if !s.isComplete() {
-		s.disk.Lock()
-		list, err := readRevocations(s.path)
-		s.mu.Lock()
-		s.list.merge(list)
-		s.readErr = err
-		s.mu.Unlock()
-		s.disk.Unlock()
+		s.load()
 	}
 	s.save()
 }

@@ -22,7 +22,8 @@ func (r Request) Signed() (signed []byte, beside envelope.Beside, err error) {
 		}
 	}
 	if r.Certificate != "" {
-		if beside.Certificates, err = certs.Decode(unwrapPEM(r.Certificate)); err != nil {
+		beside.Certificates, err = certs.DecodeAtMost(unwrapPEM(r.Certificate), envelope.MaxCertificates)
+		if err != nil {
 			return nil, beside, scenario.Errorf(scenario.CodeMalformed, "certificate: %.200s", err)
 		}
 	}

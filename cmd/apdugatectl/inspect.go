@@ -62,7 +62,7 @@ func (c *inspectCommand) examine(ctx context.Context, name string, data []byte) 
 	if certs.HoldsCertificates(data) {
 		return c.examineCertificates(ctx, name, data)
 	}
-	if raw, err := text.Hex(decoded); err == nil && len(raw) > 1 && raw[0] == 0x30 {
+	if raw, err := text.Hex(text.WithoutInvisibles(decoded)); err == nil && len(raw) > 1 && raw[0] == 0x30 {
 		data = raw
 	} else if blocks, err := certs.Blocks(data); err == nil {
 		data = blocks[0].Bytes

@@ -68,32 +68,71 @@ func locateKey(der cryptobyte.String) (tbs, keyInfo cryptobyte.String, ok bool) 
 	return tbs, keyInfo, ok
 }
 
-// Decode returns the certificates in data, which is PEM, DER or base64, bare or in PKCS #7.
-// There is at least one, or an error. It suits data from the network: unlike a [Reader], it takes
-// only what [Parse] takes, and passes over nothing.
+// Decode returns the certificates in data, which is PEM, DER or base64. There is at least one, or an error.
+// Unlike a [Reader], it takes only what [Parse] takes, and stops at the first fault.
 func Decode(data []byte) ([]*x509.Certificate, error) {
-	blocks, err := Blocks(data)
+	var list []*x509.Certificate
+	err := eachCertificate(data, func(der []byte) error {
+		cert, err := Parse(der)
+		list = append(list, cert)
+		return err
+	})
 	if err != nil {
 		return nil, err
 	}
+	return list, nil
+}
+
+// DecodeAtMost is [Decode] for data from the network. It leaves out repeats, and parses no more than limit.
+func DecodeAtMost(data []byte, limit int) ([]*x509.Certificate, error) {
 	var list []*x509.Certificate
-	for _, block := range blocks {
-		p := part{label: block.Type, data: block.Bytes}
-		if p.isPKCS12() {
-			return nil, p.locked("").refusal(wantCertificates, ErrProtected)
+	err := eachCertificate(data, func(der []byte) error {
+		if slices.ContainsFunc(list, func(cert *x509.Certificate) bool { return bytes.Equal(cert.Raw, der) }) {
+			return nil
 		}
-		for _, entry := range p.certificates() {
-			cert, err := entry.parse(Parse)
-			if err != nil {
-				return nil, fmt.Errorf("certificate %d: %w", len(list)+1, err)
-			}
-			list = append(list, cert)
+		if len(list) >= limit {
+			return fmt.Errorf("that is more than the limit of %d certificates", limit)
 		}
-	}
-	if len(list) == 0 {
-		return nil, fmt.Errorf("found %q where a certificate was expected", blocks[0].Type)
+		cert, err := Parse(der)
+		list = append(list, cert)
+		return err
+	})
+	if err != nil {
+		return nil, err
 	}
 	return list, nil
+}
+
+// eachCertificate shares no code with [Reader], so that nothing that files are forgiven is open to the network.
+func eachCertificate(data []byte, take func(der []byte) error) error {
+	blocks, err := Blocks(data)
+	if err != nil {
+		return err
+	}
+	count := 0
+	for _, block := range blocks {
+		if block.Type != "" && !strings.HasSuffix(block.Type, "CERTIFICATE") {
+			continue
+		}
+		// DER files may be concatenated; OpenSSL's "trusted" PEM has settings appended.
+		for rest := cryptobyte.String(block.Bytes); !rest.Empty(); {
+			count++
+			var der cryptobyte.String
+			if !rest.ReadASN1Element(&der, asn1.SEQUENCE) {
+				return fmt.Errorf("certificate %d is cut short or is not DER", count)
+			}
+			if err := take(der); err != nil {
+				return fmt.Errorf("certificate %d: %w", count, err)
+			}
+			if block.Type != "" {
+				break
+			}
+		}
+	}
+	if count == 0 {
+		return fmt.Errorf("found %q where a certificate was expected", blocks[0].Type)
+	}
+	return nil
 }
 
 // ReadFiles is [Reader.ReadFiles] of the [Default] reader.

@@ -42,7 +42,7 @@ func unsupportedKey(oid string) error {
 // curveOf reads ECParameters (SEC 1 §C.2).
 // Explicit ones only choose among the named curves, and are never computed with.
 func curveOf(parameters ber.Element) (elliptic.Curve, error) {
-	if oid := parameters.Dotted(); oid != "" {
+	if oid := dotted(parameters); oid != "" {
 		if curve := namedCurves[oid]; curve != nil {
 			return curve(), nil
 		}

@@ -91,17 +91,59 @@ func ChainOf(key crypto.Signer, list []*x509.Certificate) []*x509.Certificate {
 	if next < 0 {
 		return nil
 	}
-	var chain []*x509.Certificate
-	rest := slices.Clone(list)
-	for next >= 0 {
-		last := rest[next]
-		chain = append(chain, last)
-		rest = slices.DeleteFunc(rest, last.Equal)
-		next = slices.IndexFunc(rest, func(cert *x509.Certificate) bool {
-			return bytes.Equal(cert.RawSubject, last.RawIssuer)
-		})
+	return chainFrom(list[next], list)
+}
+
+// LeafFirst orders a list that is not empty as [ChainOf] does, where no key tells whose it is. The leaf is
+// the first that is no CA and has issued none of the others. Failing that, either will do.
+func LeafFirst(list []*x509.Certificate) []*x509.Certificate {
+	issuers := map[string]bool{}
+	for _, cert := range list {
+		if !bytes.Equal(cert.RawIssuer, cert.RawSubject) {
+			issuers[string(cert.RawIssuer)] = true
+		}
 	}
-	return append(chain, rest...)
+	likeness := func(cert *x509.Certificate) (points int) {
+		if !cert.IsCA {
+			points += 2
+		}
+		if !issuers[string(cert.RawSubject)] {
+			points++
+		}
+		return points
+	}
+	leaf := slices.MaxFunc(list, func(a, b *x509.Certificate) int { return likeness(a) - likeness(b) })
+	return chainFrom(leaf, list)
+}
+
+// chainFrom returns leaf, then each one's issuer, then the rest of the list, without repeats.
+func chainFrom(leaf *x509.Certificate, list []*x509.Certificate) []*x509.Certificate {
+	bySubject := map[string][]*x509.Certificate{}
+	for _, cert := range list {
+		bySubject[string(cert.RawSubject)] = append(bySubject[string(cert.RawSubject)], cert)
+	}
+	var chain []*x509.Certificate
+	taken := map[string]bool{}
+	take := func(cert *x509.Certificate) {
+		if !taken[string(cert.Raw)] {
+			taken[string(cert.Raw)] = true
+			chain = append(chain, cert)
+		}
+	}
+	take(leaf)
+	for {
+		issuer := string(chain[len(chain)-1].RawIssuer)
+		candidates := bySubject[issuer]
+		if len(candidates) == 0 {
+			break
+		}
+		bySubject[issuer] = candidates[1:]
+		take(candidates[0])
+	}
+	for _, cert := range list {
+		take(cert)
+	}
+	return chain
 }
 
 // CheckForTLS says why crypto/tls cannot log in with a certificate.

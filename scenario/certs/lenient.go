@@ -108,7 +108,16 @@ func splitAlgorithm(identifier ber.Element) (oid string, parameters ber.Element)
 	fields := identifier.Children()
 	first, _ := fields.Any()
 	parameters, _ = fields.Any()
-	return first.Dotted(), parameters
+	return dotted(first), parameters
+}
+
+// dotted does not spell out an identifier longer than any in use, which costs the square of its length.
+func dotted(oid ber.Element) string {
+	const longest = 256
+	if oid.Tag == ber.OID && len(oid.Body) > longest {
+		return fmt.Sprintf("#%x", oid.Body)
+	}
+	return oid.Dotted()
 }
 
 func signedInteger(body []byte) *big.Int {

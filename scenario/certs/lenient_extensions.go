@@ -45,7 +45,7 @@ func properExtensions(list ber.Element, try func(extension []byte) error) ([][]b
 		if !ok {
 			return nil, errors.New("an extension is malformed")
 		}
-		oid := id.Dotted()
+		oid := dotted(id)
 		var critical []byte
 		if isTrue(flag) && !pointers[oid] {
 			critical = derTrue

@@ -25,11 +25,13 @@ var (
 	// What is left of line ends in a value that was copied from JSON.
 	escapedLineEnds = strings.NewReplacer(`\r`, "", `\n`, "\n")
 
-	// Other text before a block may be meant to take it out of use, and OpenSSL would pass it over.
-	harmlessPrefix = regexp.MustCompile(`(^|["'=:]|^[> ]+|\\n)$`)
+	// Quotes of JSON or of a mail. Other text before a block may be meant to take it out of use,
+	// and OpenSSL would pass the block over.
+	harmlessPrefix = regexp.MustCompile(`(^|\\n)["'>\[, ]*$`)
 
-	errDamaged    = errors.New("a PEM block is damaged or cut short")
-	errTextBefore = errors.New("other text stands before BEGIN on its line")
+	errDamaged     = errors.New("a PEM block is damaged or cut short")
+	errTextBefore  = errors.New("other text stands before BEGIN on its line")
+	errHalfComment = errors.New("BEGIN stands in a comment, and the rest of the block does not")
 )
 
 // splitParts undoes the text encoding of a file. There is at least one part, or an error.
@@ -60,40 +62,76 @@ func isBinary(data []byte) bool {
 	return len(data) > 2 && data[0] == 0x30 && (data[1] >= 0x80 || data[2] == 0x02 || data[2] == 0x06)
 }
 
+// lineState is what stands before a marker on its line.
+type lineState struct {
+	number           int
+	comment, hasText bool
+}
+
+// advance takes in the text up to the next marker. That is no prefix if it is the body of a block on one line.
+func (l *lineState) advance(between string, isBody bool) {
+	if breaks := strings.Count(between, "\n"); breaks > 0 {
+		*l = lineState{number: l.number + breaks}
+		between = between[strings.LastIndexByte(between, '\n')+1:]
+	} else if isBody {
+		return
+	}
+	prefix := text.Plain(between)
+	l.comment = l.comment || isComment(prefix)
+	l.hasText = l.hasText || !isBody && !harmlessPrefix.MatchString(prefix)
+}
+
+// splitPEM returns a part for every block that is not wholly commented out, with the reason if it is of no use.
 func splitPEM(content string) []part {
 	var parts []part
 	var open *part // the block whose end is awaited
-	line, linePrefix, position := 1, "", 0
+	closeBlock := func(body, endLabel string) {
+		switch {
+		case open == nil, errors.Is(open.damage, errHalfComment) && staysInComment(body):
+			return
+		case errors.Is(open.damage, errDamaged) && endLabel != "" && open.label == endLabel:
+			open.decode(body)
+		}
+		parts = append(parts, *open)
+	}
+	line, position := lineState{number: 1}, 0
 	for _, match := range pemMarker.FindAllStringSubmatchIndex(content, -1) {
 		between := content[position:match[0]]
 		position = match[1]
-		if breaks := strings.Count(between, "\n"); breaks > 0 || linePrefix == "" && open == nil {
-			line += breaks
-			linePrefix = text.Plain(between[strings.LastIndexByte(between, '\n')+1:])
-		}
+		isBegin := strings.EqualFold(content[match[2]:match[3]], "BEGIN")
+		line.advance(between, open != nil && !isBegin)
 		label := strings.ToUpper(strings.Join(strings.Fields(content[match[4]:match[5]]), " "))
-		switch {
-		case strings.EqualFold(content[match[2]:match[3]], "BEGIN"):
-			if isComment(linePrefix) {
-				open = &part{}
-				continue
+		found := part{label: label, line: line.number, damage: errDamaged}
+		if !isBegin {
+			if open == nil && !line.comment {
+				parts = append(parts, found)
 			}
-			parts = append(parts, part{label: label, line: line, damage: errDamaged})
-			open = &parts[len(parts)-1]
-			if !harmlessPrefix.MatchString(linePrefix) {
-				open.damage = errTextBefore
-				open = &part{}
-			}
-		case open != nil:
-			if open.label == label {
-				open.decode(between)
-			}
+			closeBlock(between, label)
 			open = nil
-		case !isComment(linePrefix):
-			parts = append(parts, part{label: label, line: line, damage: errDamaged})
+			continue
+		}
+		closeBlock(between, "")
+		switch {
+		case line.comment:
+			found.damage = errHalfComment
+		case line.hasText:
+			found.damage = errTextBefore
+		}
+		open = &found
+	}
+	closeBlock(content[position:], "")
+	return parts
+}
+
+// staysInComment reports whether every line after the first is a comment or empty.
+func staysInComment(body string) bool {
+	_, rest, _ := strings.Cut(body, "\n")
+	for line := range strings.Lines(rest) {
+		if line = text.Plain(line); line != "" && !isComment(line) {
+			return false
 		}
 	}
-	return parts
+	return true
 }
 
 // isComment reports whether a line that starts so was taken out of use, as OpenSSL would have it.

@@ -33,7 +33,7 @@ func decodeRaw(path string, data []byte) ([][]byte, error) {
 	}
 	var list [][]byte
 	for _, p := range parts {
-		if !p.mayHoldCertificates() && !p.accompaniesCertificates() {
+		if !p.mayHoldCertificates() {
 			return nil, fmt.Errorf("found %q where a certificate was expected", p.label)
 		}
 		entries, err := Default().entries(path, p)
@@ -43,6 +43,9 @@ func decodeRaw(path string, data []byte) ([][]byte, error) {
 		for _, entry := range entries {
 			if entry.err != nil {
 				return nil, fmt.Errorf("certificate %d: %w", len(list)+1, entry.err)
+			}
+			if len(entry.settings) > 0 && p.label != "TRUSTED CERTIFICATE" {
+				return nil, fmt.Errorf("certificate %d: something else follows it in its block", len(list)+1)
 			}
 			list = append(list, entry.der)
 		}
@@ -75,11 +78,6 @@ func (p part) mayHoldCertificates() bool {
 	return strings.HasSuffix(p.label, "CERTIFICATE")
 }
 
-func (p part) accompaniesCertificates() bool {
-	return strings.HasSuffix(p.label, "PRIVATE KEY") || strings.HasSuffix(p.label, "PARAMETERS") ||
-		p.label == "X509 CRL"
-}
-
 var (
 	errCutShort       = errors.New("it is cut short or is not DER")
 	errNotCertificate = errors.New("not an X.509 certificate")
@@ -95,7 +93,8 @@ func (p part) certificates() []rawCertificate {
 	}
 	var list []rawCertificate
 	// DER files may be concatenated, and some tools end them with a line break or pad them with zeros.
-	for rest := p.data; len(bytes.Trim(rest, "\r\n\x00\x1a ")) > 0; {
+	padding := len(p.data) - len(bytes.TrimRight(p.data, "\r\n\x00\x1a "))
+	for rest := p.data; len(rest) > padding; {
 		element, err := ber.First(rest)
 		if err != nil || element.Tag != ber.Sequence {
 			return append(list, rawCertificate{err: errCutShort})
@@ -108,7 +107,7 @@ func (p part) certificates() []rawCertificate {
 			list = append(list, rawCertificate{err: errors.New("this looks like a private key, not a certificate")})
 		case first.Tag != ber.Sequence:
 			list = append(list, rawCertificate{err: errNotCertificate})
-		case p.label != "" && !startsWithCertificate(rest):
+		case p.label != "" && len(rest) > padding && !startsWithCertificate(rest):
 			return append(list, rawCertificate{der: element.Raw, settings: rest})
 		default:
 			list = append(list, rawCertificate{der: element.Raw})

@@ -32,7 +32,7 @@ func TestReadRawSkipsNothing(t *testing.T) {
 	bundle := must(pkcs7.DegenerateCertificate(slices.Concat(odd, good)))
 	for name, content := range map[string][]byte{
 		"DER":            slices.Concat(odd, good),
-		"PEM":            slices.Concat(armored("X509 CERTIFICATE", odd), must(id.KeyPEM()), id.CertPEM()),
+		"PEM":            slices.Concat(armored("X509 CERTIFICATE", odd), id.CertPEM()),
 		"one block":      armored("CERTIFICATE", slices.Concat(odd, good)),
 		"PKCS #7":        bundle,
 		"PKCS #7 as PEM": armored("CERTIFICATE", bundle),
@@ -46,6 +46,8 @@ func TestReadRawSkipsNothing(t *testing.T) {
 		"no end":       id.CertPEM()[:200],
 		"no beginning": id.CertPEM()[200:],
 		"cut short":    armored("CERTIFICATE", good[:200]),
+		"a CRL":        armored("X509 CRL", []byte{0x30, 0}),
+		"half of two":  armored("CERTIFICATE", slices.Concat(good, good[:200])),
 		"a public key": armored("PUBLIC KEY", id.Cert.RawSubjectPublicKeyInfo),
 	} {
 		if _, err := certs.ReadRaw(saved(t, slices.Concat(id.CertPEM(), rest))); err == nil {

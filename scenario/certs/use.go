@@ -45,7 +45,7 @@ func (u Use) check(settings []byte) error {
 	trusted, _ := fields.Next(ber.Sequence)
 	rejected, _ := fields.Next(ber.Context0)
 	for _, use := range rejected.List() {
-		name := relevantUses[use.Dotted()]
+		name := relevantUses[dotted(use)]
 		if name != "" && (u == AnyUse || coversServers(use)) {
 			return fmt.Errorf("its trust settings reject it for %s", name)
 		}
@@ -57,5 +57,5 @@ func (u Use) check(settings []byte) error {
 }
 
 func coversServers(use ber.Element) bool {
-	return use.Dotted() == oidServerAuth || use.Dotted() == oidAnyUse
+	return dotted(use) == oidServerAuth || dotted(use) == oidAnyUse
 }

@@ -78,7 +78,7 @@ func detectUTF16(data []byte) encoding.Encoding {
 // because the digits may be a PIN.
 func Hex(s string) ([]byte, error) {
 	var decoded []byte
-	groups := strings.FieldsFunc(WithoutInvisibles(s), func(r rune) bool { return unicode.IsSpace(r) || r == ':' })
+	groups := strings.FieldsFunc(s, func(r rune) bool { return unicode.IsSpace(r) || r == ':' })
 	for i, group := range groups {
 		if len(group) > 2 && strings.EqualFold(group[:2], "0x") {
 			group = group[2:]

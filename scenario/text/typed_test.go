@@ -73,8 +73,12 @@ func TestWholeNumbersAsTyped(t *testing.T) {
 }
 
 func TestPastedHex(t *testing.T) {
-	if got, err := text.Hex("00\u00A0A\u200B4"); err != nil || string(got) != "\x00\xA4" {
+	if got, err := text.Hex("00\u00A0A4"); err != nil || string(got) != "\x00\xA4" {
 		t.Errorf("got %X, %v", got, err)
+	}
+	// Hex also reads the commands of a JWT.
+	if _, err := text.Hex("00A\u200B4"); err == nil || !strings.Contains(err.Error(), "a zero-width space") {
+		t.Errorf("got %v", err)
 	}
 	if _, err := text.Hex("00–A4"); err == nil || !strings.Contains(err.Error(), "an en dash (U+2013)") {
 		t.Errorf("got %v", err)

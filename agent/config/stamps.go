@@ -26,10 +26,10 @@ func stampOf(path string) (Stamp, bool) {
 	return Stamp{Path: path, Size: info.Size(), Modified: info.ModTime()}, true
 }
 
-// IsOutdated reports whether the file has changed. One that cannot be looked at has not.
-func (s Stamp) IsOutdated() bool {
-	now, ok := stampOf(s.Path)
-	return ok && (now.Size != s.Size || !now.Modified.Equal(s.Modified))
+
+// Equal reports whether both are of the same version of one file.
+func (s Stamp) Equal(other Stamp) bool {
+	return s.Path == other.Path && s.Size == other.Size && s.Modified.Equal(other.Modified)
 }
 
 // Stamps returns those of the configuration's own file, which may be "", and of the files that it names.

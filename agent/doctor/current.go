@@ -3,6 +3,7 @@ package doctor
 import (
 	"cmp"
 	"slices"
+	"time"
 
 	"apdugate/agent/config"
 )
@@ -21,7 +22,20 @@ func (e *exam) checkAgentIsCurrent() {
 	if len(e.agent.Readers) == 0 && !waitsForTools {
 		c.fail("it has no reader", mendThenRestart)
 	}
-	if i := slices.IndexFunc(e.agent.Files, config.Stamp.IsOutdated); i >= 0 {
-		c.warn(e.agent.Files[i].Path+" has changed since the agent read it", restart)
+	if path := e.changedFile(); path != "" {
+		c.warn(path+" has changed since the agent read it", restart)
 	}
+}
+
+// changedFile goes by the clock only for a file of which the agent has no stamp, as an older one has none.
+func (e *exam) changedFile() string {
+	now := time.Now()
+	read := now.Add(-e.agent.SettingsAge)
+	for _, file := range e.config.Stamps(e.Path) {
+		i := slices.IndexFunc(e.agent.Files, func(known config.Stamp) bool { return known.Path == file.Path })
+		if i >= 0 && !e.agent.Files[i].Equal(file) || i < 0 && file.Modified.After(read) && !file.Modified.After(now) {
+			return file.Path
+		}
+	}
+	return ""
 }

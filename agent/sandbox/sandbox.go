@@ -168,7 +168,7 @@ func (s *Sandbox) startGateway(ctx context.Context, options Options) error {
 		}
 		return gateway.Reload(cfg)
 	}
-	gateway, err = agent.New(cfg, agent.Options{Drivers: []drivers.Driver{s.Reader}, Logger: options.Logger, Version: "sandbox", Reload: reload})
+	gateway, err = agent.New(cfg, agent.Options{Drivers: []drivers.Driver{s.Reader}, Logger: options.Logger, Version: "sandbox", Reload: reload, ConfigFile: path})
 	if err != nil {
 		return err
 	}

@@ -35,7 +35,7 @@ type brokerLoop struct {
 
 func (a *Agent) maintainLink(ctx context.Context) {
 	defer a.pulses.link.Rest()
-	defer a.outbox.Close()
+	defer a.outbox.Discard()
 	loop := &brokerLoop{Agent: a}
 	link.Maintain(ctx, loop.dial, func(conn *link.Conn) { loop.serve(ctx, conn) }, loop.onFailure)
 }

@@ -1,49 +1,102 @@
 package agent
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
+	"time"
 
 	"apdugate/agent/api"
 	"apdugate/agent/internal/link"
+	"apdugate/agent/internal/repeats"
 	"apdugate/scenario"
 )
 
 // What the gateway publishes, and what it does when a broker will not take that.
+
+const (
+	smallReply = 4 << 10
+	// slowCrossing is when our own client first asks again.
+	slowCrossing = time.Second
+)
 
 func (a *Agent) onLostMessage(m link.Message, cause error) {
 	a.meters.dropped(1)
 	a.log.Warn("dropped a message", "topic", m.Topic, "reason", cause)
 }
 
-// publish sends a reply. Those of one session stay in order.
-func (x *exchange) publish(payload []byte, sessionID string) {
-	x.agent.outbox.Add(link.Message{
-		Topic: x.agent.device.Reply(x.client), Payload: payload, Series: sessionID,
-		Undeliverable: func(cause error) { x.refuseInstead(payload, cause) },
-	})
+// publish sends a request's reply. The request counts as running until the broker has that,
+// so that no repeat is taken for a new request, or adds a copy to a line that is slow already.
+func (x *exchange) publish(reply api.Reply) {
+	m := x.message(encode(reply), reply.SessionID)
+	outline := api.Reply{SessionID: reply.SessionID, CardHandle: reply.CardHandle, InDoubt: reply.InDoubt || reply.SessionID != ""}
+	first := m
+	first.Acknowledged = func(took time.Duration) {
+		x.publishCopies(m, x.ticket.Finish(m.Payload)-1, took)
+	}
+	first.Undeliverable = func(cause error) {
+		if isDroppedForGood(m, cause) {
+			x.ticket.Finish(m.Payload)
+			return
+		}
+		refusal := x.refusal(outline, cause)
+		x.agent.engine.Abandon(outline.SessionID, func() { // 9002 ends a session
+			x.publishCopies(refusal, x.ticket.Finish(refusal.Payload), 0)
+		})
+	}
+	x.agent.outbox.Add(first)
 }
 
-// refuseInstead answers 9002 for a reply that cannot be delivered. That code ends the session.
-func (x *exchange) refuseInstead(undelivered []byte, cause error) {
-	const smallReply = 8 << 10
-	if errors.Is(cause, link.ErrNoRoom) && len(undelivered) <= smallReply { // the refusal would need the same room
+// publishAgain answers a repeat with the stored reply.
+func (x *exchange) publishAgain(ticket *repeats.Ticket, payload []byte) {
+	if !ticket.BeginCopy() {
 		return
 	}
-	var first struct {
-		SessionID, CardHandle string
-		InDoubt               bool
+	var stored struct{ SessionID string }
+	_ = json.Unmarshal(payload, &stored) // we have encoded it
+	m := x.message(payload, stored.SessionID)
+	again := m
+	again.Acknowledged = func(took time.Duration) { x.publishCopies(m, ticket.EndCopy(), took) }
+	again.Undeliverable = func(cause error) {
+		waiters := ticket.EndCopy()
+		if !isDroppedForGood(m, cause) {
+			x.publishCopies(x.refusal(api.Reply{InDoubt: true}, cause), 1+waiters, 0)
+		}
 	}
-	_ = json.Unmarshal(undelivered, &first) // we have encoded it
-	refusal := encode(api.Reply{
-		ID: x.id, BootID: x.agent.bootID, SessionID: first.SessionID, CardHandle: first.CardHandle,
-		Status: api.Error, Code: scenario.CodeResultTooLarge, Message: "the reply cannot be delivered: " + cause.Error(),
-		InDoubt: first.InDoubt || first.SessionID != "",
-	})
-	x.ticket.Replace(refusal)
-	x.agent.engine.Abandon(first.SessionID, func() {
-		x.agent.outbox.Add(link.Message{Topic: x.agent.device.Reply(x.client), Payload: refusal})
-	})
+	x.agent.outbox.Add(again)
+}
+
+// publishCopies leaves them out where the first was slow to cross. Whoever has asked meanwhile gets that one.
+func (x *exchange) publishCopies(m link.Message, count int, took time.Duration) {
+	if len(m.Payload) > smallReply && took >= slowCrossing {
+		return
+	}
+	for range count {
+		x.agent.outbox.Add(m)
+	}
+}
+
+// isDroppedForGood reports a small reply that has found no room, which its refusal would not find either.
+func isDroppedForGood(m link.Message, cause error) bool {
+	return errors.Is(cause, link.ErrNoRoom) && len(m.Payload) <= smallReply
+}
+
+func (x *exchange) refusal(reply api.Reply, cause error) link.Message {
+	reply.ID = x.id
+	reply.BootID = x.agent.bootID
+	reply.Status = api.Error
+	reply.Code = scenario.CodeResultTooLarge
+	reply.Message = "the reply cannot be delivered: " + cause.Error()
+	return x.message(encode(reply), reply.SessionID)
+}
+
+// message keeps a reply behind those with its id, and those of the session that it is about.
+func (x *exchange) message(payload []byte, sessionID string) link.Message {
+	series := []string{"request " + x.id}
+	if id := cmp.Or(sessionID, x.named); id != "" {
+		series = append(series, "session "+id)
+	}
+	return link.Message{Topic: x.agent.device.Reply(x.client), Payload: payload, Series: series}
 }
 
 // publishEvent has the spool go on after an event that the broker will not take, and reports the loss.

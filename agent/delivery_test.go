@@ -4,13 +4,16 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"fmt"
 	"io"
 	"net"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
 
 	"github.com/eclipse/paho.mqtt.golang/packets"
+	"github.com/google/uuid"
 
 	"apdugate/agent"
 	"apdugate/agent/api"
@@ -112,4 +115,69 @@ func TestHangUpOnTheUpdateTopicCostsOnlyUpdates(t *testing.T) {
 	t.Cleanup(running.Wait)
 	g.awaitStatus(func(s api.Status) bool { return s.Online && s.Version == "2" })
 	g.call("practice", api.Request{Op: api.GetCards}, 0)
+}
+
+// holdingBack keeps large messages from the broker until release is called.
+func holdingBack(t *testing.T) (url string, arrived <-chan struct{}, release func()) {
+	held, released := make(chan struct{}, 64), make(chan struct{})
+	release = sync.OnceFunc(func() { close(released) })
+	t.Cleanup(release)
+	url = hangingUp(t, publishing(func(_ string, payload []byte) bool {
+		if len(payload) > 50_000 {
+			held <- struct{}{}
+			<-released
+		}
+		return false
+	}))
+	return url, held, release
+}
+
+// A client that takes the first reply with its id would else believe that nothing has run.
+func TestNoReplyOvertakesALargeOneOfItsRequestOrSession(t *testing.T) {
+	t.Parallel()
+	url, arrived, release := holdingBack(t)
+	g := start(t, "BROKER", url)
+	g.locked(func() {
+		g.special = func(context.Context, []byte) []byte { return append(make([]byte, 60_000), 0x90, 0) }
+	})
+	id := g.open()
+	bare := must(g.signer.CMS(must(content(id, 1, specialCommand).MarshalBinary())))
+	g.publish("practice", bare)
+	<-arrived
+	g.publish("practice", bare)
+	wrongCounter := signed(g.signer, content(id, 7))
+	wrongCounter.ID = "wrong"
+	g.publish("practice", must(json.Marshal(wrongCounter)))
+	g.call("practice", signed(g.signer, content(uuid.NewString(), 1)), scenario.CodeInvalidContent) // this one may pass
+	release()
+	first := g.reply("practice", 0)
+	if second := g.reply("practice", scenario.CodeInvalidContent); second.ID != first.ID {
+		t.Errorf("then came %+v", second)
+	}
+	g.reply("practice", scenario.CodeInvalidContent)
+}
+
+func TestRepeatWaitsForAReplyThatIsOnItsWay(t *testing.T) {
+	t.Parallel()
+	url, arrived, release := holdingBack(t)
+	g := start(t, "BROKER", url)
+	g.locked(func() {
+		g.special = func(context.Context, []byte) []byte { return append(make([]byte, 64_000), 0x90, 0) }
+	})
+	id := g.open()
+	var requests [][]byte
+	for counter := 1; counter <= 4; counter++ { // more than the memory of replies holds
+		request := signed(g.signer, content(id, counter, slices.Repeat([]scenario.Element{specialCommand}, 16)...))
+		request.ID = fmt.Sprint(counter)
+		requests = append(requests, must(json.Marshal(request)))
+		g.publish("practice", requests[counter-1])
+	}
+	<-arrived
+	g.call("practice", signed(g.signer, content(uuid.NewString(), 1)), scenario.CodeInvalidContent) // all four have run
+	g.publish("practice", requests[0])
+	g.call("practice", api.Request{Op: api.GetCards}, 0)
+	release()
+	if reply := g.reply("practice", 0); reply.ID != "1" {
+		t.Errorf("got %s", reply.ID)
+	}
 }

@@ -54,8 +54,7 @@ func (x *exchange) isRepeat(payload []byte) bool {
 		x.ticket = ticket
 		return false
 	case repeats.Answered:
-		x.ticket = ticket
-		x.publish(reply, "")
+		x.publishAgain(ticket, reply)
 	case repeats.Conflict:
 		x.finish(api.Reply{}, malformed("this id was used for another request within the last %v", repeats.Window))
 	case repeats.Forgotten:
@@ -76,6 +75,7 @@ func (x *exchange) dispatch(r request, rules accessRules) (err error) {
 		call.Op = session.Start
 	case api.StopCardSession:
 		call.Op, call.Scenario.SessionID, admit = session.Stop, []byte(r.SessionID), rules.admitClient
+		x.named = session.IDIn(call.Scenario.SessionID)
 	case api.SecureSendAPDU:
 		if err := x.unpack(r, call); err != nil {
 			return err
@@ -111,6 +111,7 @@ func (x *exchange) unpack(r request, call *session.Call) error {
 	if call.Scenario, call.ContentErr = signed.Scenario(); errors.Is(call.ContentErr, scenario.CodeMalformed) {
 		return call.ContentErr // over a limit
 	}
+	x.named = session.IDIn(call.Scenario.SessionID)
 	// Decoded elements can take many times their bytes, so they do not wait with the call.
 	call.Scenario.Elements = nil
 	call.Verify = func(ctx context.Context) error {

@@ -28,6 +28,7 @@ type exchange struct {
 	signer        string          // once verified,
 	counter       int             // like this
 	claimedSigner string
+	named         string // the session that the request names, if any
 }
 
 func (x *exchange) finishCall(call *session.Call, outcome session.Outcome) {
@@ -69,10 +70,7 @@ func (x *exchange) finish(reply api.Reply, err error, details ...slog.Attr) {
 		reply.Status, level = api.Error, slog.LevelWarn
 		details = append(details, slog.String("reason", reply.Message))
 	}
-	payload := encode(reply)
-	for range x.ticket.Finish(payload) {
-		x.publish(payload, reply.SessionID)
-	}
+	x.publish(reply)
 	runtime.Gosched()                                               // lets the reply leave before the log is written
 	if x.client == string(x.agent.device) && x.op == api.GetCards { // doctor, which looks for namesakes
 		return

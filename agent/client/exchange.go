@@ -16,6 +16,7 @@ import (
 const (
 	firstResend = time.Second
 	lastResend  = 8 * time.Second
+	lookAgain   = 250 * time.Millisecond
 	// resendWindow ends well before a gateway forgets the request.
 	resendWindow = repeats.Window - 10*time.Second
 	// quickSize is how much of a request the first pause allows for.
@@ -71,15 +72,20 @@ func (c *Client) exchange(ctx context.Context, device api.Device, request api.Re
 	out := sending{client: c, message: link.Message{Topic: device.Request(c.name), Payload: payload}}
 	// A copy that followed sooner could only queue up behind the first on the gateway's line.
 	crossing := link.TimeToCross(max(len(payload)-quickSize, 0))
-	for pause := firstResend; ; pause = min(2*pause, lastResend) {
+	for pause := firstResend; ; {
 		conn, reconnected := c.current()
-		if err := out.send(ctx, conn); err != nil {
-			return api.Reply{}, out.count, fmt.Errorf("%w from %s: %w", ErrNoReply, device, err)
+		wait := lookAgain
+		if out.count == 0 || !conn.IsReceiving() { // what is arriving may be the reply
+			if err := out.send(ctx, conn); err != nil {
+				return api.Reply{}, out.count, fmt.Errorf("%w from %s: %w", ErrNoReply, device, err)
+			}
+			wait = pause + crossing
+			pause = min(2*pause, lastResend)
 		}
 		select {
 		case reply := <-replies:
 			return reply, out.count, nil
-		case <-time.After(pause + crossing):
+		case <-time.After(wait):
 		case <-reconnected:
 		case <-c.open.Done():
 			return api.Reply{}, out.count, ErrClosed

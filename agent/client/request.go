@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"apdugate/agent/api"
+	"apdugate/agent/internal/repeats"
 	"apdugate/scenario"
 	"apdugate/scenario/envelope"
 )
@@ -54,11 +55,12 @@ type stakes struct {
 	bootID   string      // the gateway's, as last seen
 }
 
-func (s stakes) inDoubt(reply api.Reply, sent int) bool {
-	// After a restart the gateway no longer knows whether an earlier copy ran.
-	refusedAfterRestart := reply.Status == api.Error && reply.SessionID == "" && sent > 1 && reply.BootID != s.bootID
+func (s stakes) inDoubt(reply api.Reply, sent int, took time.Duration) bool {
+	// After a restart, or a minute after its reply, the gateway no longer knows whether an earlier copy ran.
+	forgotten := reply.BootID != s.bootID || took > repeats.Window
+	copyRefused := reply.Status == api.Error && reply.SessionID == "" && sent > 1 && forgotten
 	unanswered := reply.Status == "" && sent > 0
-	return reply.InDoubt || (unanswered || refusedAfterRestart) && s.commands()
+	return reply.InDoubt || (unanswered || copyRefused) && s.commands()
 }
 
 func (c *Client) do(ctx context.Context, device api.Device, request api.Request, at stakes) (api.Reply, error) {
@@ -72,12 +74,13 @@ func (c *Client) do(ctx context.Context, device api.Device, request api.Request,
 		if ownID {
 			request.ID = rand.Text()
 		}
+		began := time.Now()
 		reply, sent, err := c.exchange(ctx, device, request)
 		c.boots.note(device, reply.BootID)
 		if err == nil && reply.Status != api.OK {
 			err = &scenario.Error{Code: reply.Code, Message: reply.Message}
 		}
-		if err != nil && at.inDoubt(reply, sent) {
+		if err != nil && at.inDoubt(reply, sent, time.Since(began)) {
 			return reply, fmt.Errorf("%w; %w", err, ErrInDoubt)
 		}
 		if reply.Code != scenario.CodeBusy || !ownID || try == busyTries {

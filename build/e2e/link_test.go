@@ -240,6 +240,26 @@ func TestSlowLineCarriesLargeMessages(t *testing.T) {
 				s.wantNoOutage()
 			})
 		}
+		// Each takes a third of the session's time span, so copies that repeats have asked for would end it.
+		for name, gatewayIsSlow := range map[string]bool{"middling replies": true, "middling replies to a slow client": false} {
+			all.run(broker.name+"/"+name, func(t *testing.T) {
+				s := newLineSite(t, broker, shippedLimit)
+				gatewayLine, clientLine := &lineRelay{}, &lineRelay{}
+				if gatewayIsSlow {
+					gatewayLine.up.rate = kbit64
+				} else {
+					clientLine.down.rate = kbit64
+				}
+				s.startAgent(gatewayLine)
+				c := s.dialAt(clientLine.listen(t, s.address), "practice", patience)
+				session := must(c.Open(t.Context(), gw01, s.signer(), client.SessionOptions{}))
+				for range 6 {
+					if _, err := session.Run(t.Context(), reading(22_000)); err != nil {
+						t.Fatal(err)
+					}
+				}
+			})
+		}
 		all.run(broker.name+"/request", func(t *testing.T) {
 			s := newLineSite(t, broker, shippedLimit)
 			s.startAgent(&lineRelay{down: direction{rate: kbit64}})

@@ -61,7 +61,7 @@ func withHint(err error) error {
 	switch {
 	case errors.Is(err, client.ErrNoReply):
 		return cli.Hint(err, "check the gateway's name, that --client is the name the broker knows you by,"+
-			" and that the inventory lets you reach it")
+			" and that the inventory lets you reach it; a large reply on a slow line needs a longer --timeout")
 	case errors.Is(err, scenario.CodeNotAdmitted):
 		return cli.Hint(err, "the gateway needs an [[access]] block for this client; --mandant and --workplace choose among several")
 	case errors.Is(err, scenario.CodePACE) && strings.Contains(err.Error(), "extended length"):

@@ -45,8 +45,11 @@ type Message struct {
 	Topic    string
 	Payload  []byte
 	Retained bool
-	// Series names messages that a [Publisher] keeps in order whatever their size. Others may overtake a large one.
-	Series string
+	// Series names the series that the message is part of. On one topic, a [Publisher] keeps
+	// each in order whatever the sizes. Other messages may overtake a large one.
+	Series []string
+	// Acknowledged, if set, hears from a [Publisher] how long the message took to cross. It may add others.
+	Acknowledged func(took time.Duration)
 	// Delivered, if set, is called once the broker has the message. A [Publisher] never
 	// drops such a one to make room, so their number has to be bounded.
 	Delivered func()
@@ -56,6 +59,13 @@ type Message struct {
 
 func (m Message) isKept() bool  { return m.Delivered != nil }
 func (m Message) isLarge() bool { return len(m.Payload) > largePayload }
+
+func (m Message) size() int { return len(m.Topic) + len(m.Payload) }
+
+func (m Message) follows(earlier parcel) bool {
+	inBoth := func(series string) bool { return slices.Contains(earlier.Series, series) }
+	return m.Topic == earlier.Topic && slices.ContainsFunc(m.Series, inBoth)
+}
 
 func (m Message) undeliverable(cause error) {
 	if m.Undeliverable != nil {
@@ -134,7 +144,7 @@ func logIn(ctx context.Context, dial dialFunc, broker *url.URL, options Options,
 	c.stream = &stream{Conn: socket, writing: make(chan struct{}, 1)}
 	c.stream.in = &trimmer{
 		in: bufio.NewReader(socket), useless: options.Useless, busy: &c.busy,
-		onPingAnswer: c.stream.notePingAnswer, onClog: c.lose,
+		onPingAnswer: c.stream.notePingAnswer, onPacketEnd: c.stream.notePacketEnd, onClog: c.lose,
 	}
 	c.client = mqtt.NewClient(c.pahoOptions(options).SetKeepAlive(keepAlive))
 	if err := c.await(ctx, c.client.Connect()); err != nil {
@@ -226,6 +236,13 @@ func (c *Conn) Err() error { return context.Cause(c.alive) }
 
 // BusyFor returns how long, in all, large messages have been arriving or been in [Conn.Publish].
 func (c *Conn) BusyFor() time.Duration { return c.busy.read() }
+
+// IsReceiving reports whether a packet is arriving, and not yet whole.
+func (c *Conn) IsReceiving() bool {
+	const stalled = 3 * time.Second
+	heard := c.line.lastHeard()
+	return heard.After(c.stream.lastPacketEnd()) && time.Since(heard) < stalled
+}
 
 // LargestUnacknowledged returns the size of that payload. After a loss, it is the likeliest to have been the cause.
 func (c *Conn) LargestUnacknowledged() int { return c.unacknowledged.largest() }

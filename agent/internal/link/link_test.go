@@ -50,7 +50,7 @@ func publishPacket(size int) []byte {
 }
 
 func trimming(wire io.Reader) *trimmer {
-	return &trimmer{in: bufio.NewReader(wire), onPingAnswer: func() {}, busy: &stopwatch{}}
+	return &trimmer{in: bufio.NewReader(wire), onPingAnswer: func() {}, onPacketEnd: func() {}, busy: &stopwatch{}}
 }
 
 func TestTrimmerCutsOnlyWhatIsTooLarge(t *testing.T) {
@@ -82,7 +82,7 @@ func FuzzTrimmer(f *testing.F) {
 
 func TestOutboxDropsFromTheHeaviestTopic(t *testing.T) {
 	dropped := map[string]int{}
-	o := newOutbox(func(m Message, _ error) { dropped[m.Topic]++ })
+	o := newOutbox(func(m Message, _ error) { dropped[m.Topic]++ }, &sizes{})
 	add := func(m Message) { o.add(parcel{Message: m}) }
 	add(Message{Topic: "status", Payload: []byte("old"), Retained: true})
 	add(Message{Topic: "event", Payload: make([]byte, maxQueuedBytes), Delivered: func() {}})

@@ -21,8 +21,6 @@ const (
 	maxTries = 3
 	// keptPause is how long kept messages wait after one was given up, so that a broker that refuses them all leaves time for others.
 	keptPause = time.Minute
-	// slowCrossing is how long a message must take for the copies that queued up behind it to be left out.
-	slowCrossing = 2 * time.Second
 )
 
 var (
@@ -40,7 +38,8 @@ var (
 // Messages that were in flight when a connection ended are sent again one at a
 // time, which finds one that the broker will not take.
 type outbox struct {
-	lost func(Message, error)
+	lost  func(Message, error)
+	sizes *sizes
 
 	mu       sync.Mutex
 	added    chan struct{} // wakes the latest sender, and none that was left behind
@@ -55,16 +54,16 @@ type outbox struct {
 // parcel is a message with the record of its delivery.
 type parcel struct {
 	Message
-	// copies is how many more times it is to be sent.
-	copies int
 	// suspect is set once it was in flight at a loss, and tries counts those at which it was alone.
 	suspect bool
 	tries   int
 	sent    time.Time
+	// triedOnMain is set once it has come back from a second connection.
+	triedOnMain bool
 }
 
-func newOutbox(lost func(Message, error)) *outbox {
-	return &outbox{lost: lost, load: map[string]int{}}
+func newOutbox(lost func(Message, error), known *sizes) *outbox {
+	return &outbox{lost: lost, sizes: known, load: map[string]int{}}
 }
 
 // room makes a small message count as its share of the bytes, which gives one bound for both limits.
@@ -72,7 +71,7 @@ func (m Message) room() int {
 	if m.isKept() {
 		return 0
 	}
-	return max(len(m.Topic)+len(m.Payload), maxQueuedBytes/maxQueued)
+	return max(m.size(), maxQueuedBytes/maxQueued)
 }
 
 // add queues a message without blocking. A retained one replaces any that waits for the same topic.
@@ -99,25 +98,6 @@ func (o *outbox) add(p parcel) {
 	}
 }
 
-// addCopy has a message that is already here sent once more, and reports whether it is here.
-func (o *outbox) addCopy(m Message) bool {
-	const maxCopies = 8
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	for _, parcels := range [][]parcel{o.inFlight, o.queue} {
-		if i := slices.IndexFunc(parcels, m.isCopyOf); i >= 0 {
-			parcels[i].copies = min(parcels[i].copies+1, maxCopies)
-			return true
-		}
-	}
-	return false
-}
-
-// isCopyOf goes by the payload's place in memory. It is for large messages.
-func (m Message) isCopyOf(p parcel) bool {
-	return m.Topic == p.Topic && len(m.Payload) == len(p.Payload) && &m.Payload[0] == &p.Payload[0]
-}
-
 // holds reports whether such a message waits or is in flight.
 func (o *outbox) holds(such func(parcel) bool) bool {
 	o.mu.Lock()
@@ -125,18 +105,23 @@ func (o *outbox) holds(such func(parcel) bool) bool {
 	return slices.ContainsFunc(o.queue, such) || slices.ContainsFunc(o.inFlight, such)
 }
 
-func (o *outbox) isEmpty() bool { return !o.holds(func(parcel) bool { return true }) }
+func (o *outbox) isEmpty() bool { return !o.holds(always) }
 
-// takeAll empties the queue. No pump may be running.
-func (o *outbox) takeAll() []parcel {
+// takeOut removes the waiting messages that are picked. pick is asked in their order.
+func (o *outbox) takeOut(pick func(parcel) bool) (taken []parcel) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	all := o.queue
-	o.queue = nil
-	o.total = 0
-	clear(o.load)
-	return all
+	for i := 0; i < len(o.queue); {
+		if pick(o.queue[i]) {
+			taken = append(taken, o.remove(i))
+		} else {
+			i++
+		}
+	}
+	return taken
 }
+
+func always(parcel) bool { return true }
 
 func (o *outbox) heaviestTopic() (heaviest string) {
 	for topic, load := range o.load {
@@ -198,11 +183,11 @@ func (o *outbox) settle(conn *Conn) {
 	}
 	p := o.inFlight[0]
 	o.inFlight = slices.Delete(o.inFlight, 0, 1)
-	// Whoever asked again while it was on its way gets this one.
-	if p.copies > 0 && time.Since(p.sent) < slowCrossing {
-		o.insert(len(o.queue), parcel{Message: p.Message, copies: p.copies - 1})
-	}
 	o.mu.Unlock()
+	o.sizes.noteTaken(p.size())
+	if p.Acknowledged != nil {
+		p.Acknowledged(time.Since(p.sent))
+	}
 	if p.isKept() {
 		p.Delivered()
 	}
@@ -226,6 +211,7 @@ func (o *outbox) pump(ctx context.Context, conn *Conn) {
 	case <-conn.Lost():
 	}
 	if m, refused := o.takeBack(conn.Err()); refused {
+		o.sizes.noteRefused(m.size())
 		o.lost(m, fmt.Errorf("%w: the connection ended each time that its %d bytes were sent", ErrNotTaken, len(m.Payload)))
 	}
 }
@@ -248,6 +234,7 @@ func (o *outbox) takeBack(cause error) (_ Message, refused bool) {
 		}
 	}
 	for i, p := range flight {
+		o.sizes.noteInFlightAtLoss(p.size())
 		p.suspect = true
 		o.insert(i, p)
 	}

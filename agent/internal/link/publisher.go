@@ -3,17 +3,12 @@ package link
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"time"
 )
 
 const (
-	// bulkRetryPause lies between two connections for one large message.
-	bulkRetryPause = 250 * time.Millisecond
-	// A first connection that ends within evictionWindow of a second one's login counts as thrown out by it.
-	// No second one is then tried for evictionMemory.
-	evictionWindow = 2 * time.Second
-	evictionMemory = time.Hour
 	// refusalMemory is how long a retained message is not tried again.
 	refusalMemory = 10 * time.Minute
 	// stopPatience is how long large messages may go on at the end.
@@ -25,10 +20,12 @@ var errStopping = errors.New("the gateway is stopping")
 // Publisher delivers a gateway's messages across connections.
 //
 // Large messages go over a second connection, which lasts only while there are any. So they hold up no small one on
-// a slow line, and a broker that hangs up on one takes nothing else with it. Where a broker allows no second
-// connection, they take their turn on the first.
+// a slow line, and a broker that hangs up on one takes nothing else with it. Once a connection has ended under a size
+// that the broker had not taken before, all such sizes go that way. Where a broker allows no second connection, they
+// take their turn on the first.
 type Publisher struct {
 	main, bulk *outbox
+	sizes      sizes
 	lost       func(Message, error)
 	// open ends with Close.
 	open  context.Context
@@ -38,7 +35,10 @@ type Publisher struct {
 	conn *Conn // the latest first connection
 	// carried is there while large messages are being sent, and is closed afterwards.
 	carried chan struct{}
-	evicted time.Time
+	// evictions counts the second connections in a row at whose login the first has ended.
+	evictions int
+	// No second one is tried before aloneUntil.
+	aloneUntil time.Time
 	// refusals has the retained messages that were given up, by topic. Each new connection would send them again.
 	refusals map[string]refusal
 }
@@ -52,8 +52,8 @@ type refusal struct {
 // NewPublisher returns one with nothing to send. lost hears of each message that is given up, before its Undeliverable does.
 func NewPublisher(lost func(Message, error)) *Publisher {
 	p := &Publisher{lost: lost, refusals: map[string]refusal{}}
-	p.main = newOutbox(p.giveUp)
-	p.bulk = newOutbox(p.giveUp)
+	p.main = newOutbox(p.giveUp, &p.sizes)
+	p.bulk = newOutbox(p.giveUp, &p.sizes)
 	p.open, p.close = context.WithCancel(context.Background())
 	return p
 }
@@ -64,21 +64,35 @@ func (p *Publisher) Add(m Message) {
 		m.undeliverable(cause)
 		return
 	}
-	switch {
-	case m.isLarge() && (p.bulk.addCopy(m) || p.main.addCopy(m)):
-	case p.belongsInBulk(m):
+	if p.needsBulk(m) || p.open.Err() == nil && p.bulk.holds(m.follows) {
 		p.bulk.add(parcel{Message: m})
 		p.startCarrying()
-	default:
-		p.main.add(parcel{Message: m})
+		return
 	}
+	p.main.add(parcel{Message: m})
 }
 
-func (p *Publisher) belongsInBulk(m Message) bool {
+func (p *Publisher) needsBulk(m Message) bool {
 	if m.Retained || m.isKept() || p.open.Err() != nil {
 		return false
 	}
-	return m.isLarge() || m.Series != "" && p.bulk.holds(func(other parcel) bool { return other.Series == m.Series })
+	// A small one takes the risk before it waits minutes behind a large one.
+	return m.isLarge() || p.sizes.isRisky(m.size()) && !p.bulk.holds(parcel.isLarge)
+}
+
+// moveRisksToBulk keeps what may have ended the first connection from ending the next.
+func (p *Publisher) moveRisksToBulk() {
+	var picked []parcel
+	pick := func(next parcel) bool {
+		if !p.needsBulk(next.Message) && !slices.ContainsFunc(picked, next.follows) {
+			return false
+		}
+		picked = append(picked, next)
+		return true
+	}
+	for _, risk := range p.main.takeOut(pick) {
+		p.bulk.add(risk)
+	}
 }
 
 // Pump publishes until the connection is lost, or until ctx has ended and all is
@@ -89,6 +103,7 @@ func (p *Publisher) Pump(ctx context.Context, conn *Conn) {
 	p.mu.Unlock()
 	p.startCarrying()
 	p.main.pump(ctx, conn)
+	p.moveRisksToBulk()
 }
 
 // Close gives up the large messages that do not get through at once. Small ones can still be sent.
@@ -97,8 +112,16 @@ func (p *Publisher) Close() {
 	for carried := p.closeIfIdle(); carried != nil; carried = p.closeIfIdle() {
 		<-carried
 	}
-	for _, left := range p.bulk.takeAll() {
+	for _, left := range p.bulk.takeOut(always) {
 		p.giveUp(left.Message, errStopping)
+	}
+}
+
+// Discard is for the end, when no connection will follow. It reports the replies that nobody will get.
+func (p *Publisher) Discard() {
+	p.Close()
+	for _, left := range p.main.takeOut(func(left parcel) bool { return !left.isKept() && !left.Retained }) {
+		p.lost(left.Message, errStopping)
 	}
 }
 
@@ -131,83 +154,4 @@ func (p *Publisher) earlierRefusal(m Message) error {
 		return r.cause
 	}
 	return nil
-}
-
-func (p *Publisher) startCarrying() {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.carried != nil || !p.canCarry() {
-		return
-	}
-	p.carried = make(chan struct{})
-	go func() {
-		for first := p.nextRound(); first != nil; first = p.nextRound() {
-			p.carryBeside(first)
-		}
-	}()
-}
-
-// canCarry needs the mutex.
-func (p *Publisher) canCarry() bool {
-	return p.open.Err() == nil && p.conn != nil && p.conn.Err() == nil && !p.bulk.isEmpty()
-}
-
-func (p *Publisher) nextRound() (first *Conn) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.canCarry() {
-		return p.conn
-	}
-	close(p.carried)
-	p.carried = nil
-	return nil
-}
-
-// carryBeside sends large messages over one second connection, until it is lost or none is left.
-func (p *Publisher) carryBeside(first *Conn) {
-	second := p.dialBeside(first)
-	if second == nil {
-		p.moveBulkToMain(first)
-		return
-	}
-	defer second.Close()
-	defer context.AfterFunc(p.open, func() { second.Abort(errStopping) })()
-	untilEmpty, cancel := context.WithCancel(p.open)
-	cancel()
-	p.bulk.pump(untilEmpty, second)
-	if second.Err() != nil {
-		select {
-		case <-time.After(bulkRetryPause):
-		case <-p.open.Done():
-		}
-	}
-}
-
-func (p *Publisher) dialBeside(first *Conn) *Conn {
-	p.mu.Lock()
-	evicted := !p.evicted.IsZero() && time.Since(p.evicted) < evictionMemory
-	p.mu.Unlock()
-	if evicted {
-		return nil
-	}
-	second, err := first.dialSecond(p.open)
-	if err != nil {
-		return nil
-	}
-	stopWatching := context.AfterFunc(first.alive, func() {
-		p.mu.Lock()
-		defer p.mu.Unlock()
-		p.evicted = time.Now()
-	})
-	time.AfterFunc(evictionWindow, func() { stopWatching() })
-	return second
-}
-
-func (p *Publisher) moveBulkToMain(first *Conn) {
-	if first.Err() != nil || p.open.Err() != nil { // then the failure says nothing about second connections
-		return
-	}
-	for _, waiting := range p.bulk.takeAll() {
-		p.main.add(parcel{Message: waiting.Message, copies: waiting.copies})
-	}
 }

@@ -24,36 +24,18 @@ func TestSlowLineCarriesTheLargestReplyAndHoldsUpNoOther(t *testing.T) {
 		p, stop := b.publisher()
 		defer stop()
 		large := answered(p, sized("large", largestReply))
-		large.Series = "session"
+		large.Series = []string{"id", "session"}
 		p.Add(large)
-		p.Add(Message{Topic: "next", Series: "session"})
-		for range 8 { // the client asks again and again
-			time.Sleep(time.Second)
-			p.Add(large)
-		}
+		p.Add(Message{Topic: "large", Payload: []byte("next"), Series: []string{"session"}})
+		time.Sleep(8 * time.Second)
 		p.Add(sized("other", 300))
 		time.Sleep(time.Second)
 		b.wantTopics("other")
 		time.Sleep(time.Hour)
-		if got := strings.Join(b.topics(), " "); got != "other large next" {
+		if got := strings.Join(b.topics(), " "); got != "other large large" || string(b.received[2].Payload) != "next" {
 			t.Errorf("the broker has %s", got)
 		}
 		b.wantLogins("gw gw-bulk")
-	})
-}
-
-func TestFastLineCarriesEachCopy(t *testing.T) {
-	b := &scriptedBroker{}
-	inFakeTime(t, b, func() {
-		p, stop := b.publisher()
-		defer stop()
-		large := sized("large", 100_000)
-		p.Add(large)
-		p.Add(large)
-		time.Sleep(time.Second)
-		if got := b.topics(); len(got) != 2 {
-			t.Errorf("the broker has %s", got)
-		}
 	})
 }
 
@@ -192,4 +174,66 @@ func TestLargeMessagesThatFindNoRoomOrNoTimeAreAnswered(t *testing.T) {
 			t.Errorf("%d were answered, after %v", len(causes), time.Since(began))
 		}
 	})
+}
+
+func TestManyRefusedRepliesEndTheFirstConnectionOnce(t *testing.T) {
+	for name, c := range map[string]struct {
+		broker *scriptedBroker
+		logins int
+	}{
+		"with a second": {&scriptedBroker{refuses: over(16 << 10)}, 2},
+		"without":       {&scriptedBroker{refuses: over(16 << 10), oneLogin: true}, 5},
+	} {
+		t.Run(name, func(t *testing.T) {
+			b := c.broker
+			inFakeTime(t, b, func() {
+				p, stop := b.publisher()
+				defer stop()
+				for range 2 {
+					for range 4 {
+						p.Add(answered(p, sized("refused", 20_000)))
+					}
+					time.Sleep(15 * time.Second)
+					if got := len(b.topics()); got == 0 || got%4 != 0 {
+						t.Errorf("the broker has %s", b.topics())
+					}
+				}
+				b.locked(func() {
+					if first := slices.DeleteFunc(b.logins, func(id string) bool { return id != "gw" }); len(first) > c.logins || len(b.received) != 8 {
+						t.Errorf("%d logins and %d answers", len(first), len(b.received))
+					}
+				})
+			})
+		})
+	}
+}
+
+func TestOneBlipKeepsTheSecondConnection(t *testing.T) {
+	b := &scriptedBroker{up: kbit64}
+	inFakeTime(t, b, func() {
+		p, stop := b.publisher()
+		defer stop()
+		p.Add(answered(p, sized("large", 400_000)))
+		time.Sleep(500 * time.Millisecond)
+		b.locked(func() { b.oneLogin = true })
+		b.hangUp()
+		time.Sleep(1500 * time.Millisecond)
+		b.locked(func() { b.oneLogin = false })
+		time.Sleep(5 * time.Second)
+		p.Add(sized("small", 300))
+		time.Sleep(time.Minute)
+		b.wantTopics("small large")
+	})
+}
+
+func TestRepliesThatAreLeftAtTheEndAreReported(t *testing.T) {
+	var lost []string
+	p := NewPublisher(func(m Message, _ error) { lost = append(lost, m.Topic) })
+	p.Add(sized("large", 400_000))
+	p.Add(sized("small", 300))
+	p.Add(Message{Topic: "event", Delivered: func() {}})
+	p.Discard()
+	if strings.Join(lost, " ") != "large small" {
+		t.Errorf("got %s", lost)
+	}
 }

@@ -18,8 +18,9 @@ type stream struct {
 	// writing is a lock that may be held for minutes.
 	writing chan struct{}
 
-	mu    sync.Mutex
-	pings pings
+	mu        sync.Mutex
+	pings     pings
+	packetEnd time.Time
 }
 
 // pings is how the exchange of pings stands.
@@ -66,6 +67,18 @@ func (s *stream) notePingAnswer() {
 		s.pings.lastAnswered = s.pings.open[0]
 		s.pings.open = s.pings.open[1:]
 	}
+}
+
+func (s *stream) notePacketEnd() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.packetEnd = time.Now()
+}
+
+func (s *stream) lastPacketEnd() time.Time {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.packetEnd
 }
 
 func (s *stream) pingState() pings {

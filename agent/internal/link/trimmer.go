@@ -38,6 +38,7 @@ type trimmer struct {
 	// useless is [Options.Useless].
 	useless      func(size int, retained bool) bool
 	onPingAnswer func()
+	onPacketEnd  func()
 	onClog       func(error)
 	// busy runs while a large packet arrives.
 	busy *stopwatch
@@ -132,6 +133,7 @@ func (t *trimmer) finishPacket() error {
 	}
 	t.large = false
 	t.unwanted = nil
+	t.onPacketEnd()
 	return nil
 }
 

@@ -50,11 +50,14 @@ func TestSlowLineBringsTheLargestMessage(t *testing.T) {
 		defer conn.Close()
 		b.push(sized("large", largestReply))
 		time.Sleep(time.Second)
+		if !conn.IsReceiving() {
+			t.Error("it does not see the message arrive")
+		}
 		if err := conn.Publish(b.t.Context(), sized("small", 300)); err != nil { // its acknowledgement comes behind
 			t.Fatal(err)
 		}
 		time.Sleep(time.Minute)
-		if conn.Err() != nil || len(got) != 1 || len((<-got).Payload) != largestReply {
+		if conn.Err() != nil || conn.IsReceiving() || len(got) != 1 || len((<-got).Payload) != largestReply {
 			t.Errorf("it did not come whole: %v", conn.Err())
 		}
 		if busy := conn.BusyFor(); busy < 260*time.Second || busy > 270*time.Second {

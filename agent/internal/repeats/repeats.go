@@ -19,7 +19,7 @@ const (
 
 	maxRequests   = 8192
 	maxReplyBytes = 4 << 20
-	// maxWaiters bounds the copies of one reply that repeats can ask for while it is being made.
+	// maxWaiters bounds the copies of one reply that repeats can ask for in the meantime.
 	maxWaiters = 8
 )
 
@@ -29,7 +29,7 @@ type Verdict int
 const (
 	// New means: run it, and give its reply to [Ticket.Finish].
 	New Verdict = iota
-	// Running means that the first copy's reply will be sent once more.
+	// Running means that the first copy's reply is still being made, or on its way.
 	Running
 	// Answered comes with the first reply, and its ticket.
 	Answered
@@ -69,6 +69,7 @@ type Ticket struct {
 	ledger      *ledger
 	id, payload digest
 	waiters     int
+	copying     bool
 	reply       []byte
 	answeredAt  time.Time
 }
@@ -104,7 +105,8 @@ func (m *Memory) Begin(client, id string, payload []byte) (verdict Verdict, tick
 	}
 }
 
-// Finish stores the reply and returns how often to send it. A nil ticket gives 1.
+// Finish stores the reply and returns how many have asked for it. A nil ticket gives 1.
+// The window starts now, so it is for when the reply has left.
 func (t *Ticket) Finish(reply []byte) (copies int) {
 	if t == nil {
 		return 1
@@ -127,19 +129,26 @@ func (t *Ticket) Finish(reply []byte) (copies int) {
 	return 1 + t.waiters
 }
 
-// Replace has repeats get a shorter reply than the one that was stored. A nil ticket does nothing.
-func (t *Ticket) Replace(reply []byte) {
-	if t == nil {
-		return
+// BeginCopy reports whether to send the reply of an answered request again. While one
+// copy is on its way, further repeats wait for it.
+func (t *Ticket) BeginCopy() bool {
+	t.memory.mu.Lock()
+	defer t.memory.mu.Unlock()
+	if t.copying {
+		t.waiters = min(t.waiters+1, maxWaiters)
+		return false
 	}
-	m, l := t.memory, t.ledger
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if saved := len(t.reply) - len(reply); saved > 0 {
-		t.reply = reply
-		l.bytes -= saved
-		m.bytes -= saved
-	}
+	t.copying = true
+	t.waiters = 0
+	return true
+}
+
+// EndCopy returns how many repeats have waited.
+func (t *Ticket) EndCopy() (waiters int) {
+	t.memory.mu.Lock()
+	defer t.memory.mu.Unlock()
+	t.copying = false
+	return t.waiters
 }
 
 // sweep keeps card data from lingering in an idle gateway's memory.

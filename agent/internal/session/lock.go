@@ -47,6 +47,18 @@ func (l *lock) isNamedBy(call *Call) bool {
 		strings.EqualFold(string(given), text) || strings.EqualFold(string(given), strings.ReplaceAll(text, "-", ""))
 }
 
+// IDIn returns the session id that a scenario gives as bytes or as text, in its usual form, or "".
+func IDIn(given []byte) string {
+	id, err := uuid.FromBytes(given)
+	if err != nil {
+		id, err = uuid.ParseBytes(given)
+	}
+	if err != nil {
+		return ""
+	}
+	return id.String()
+}
+
 func (l *lock) isHeldBy(call *Call) bool {
 	if call.goesByID() {
 		return call.Caller.Client == l.caller.Client

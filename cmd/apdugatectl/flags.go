@@ -7,6 +7,7 @@ import (
 	"os"
 	"regexp"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"apdugate/agent/api"
@@ -43,7 +44,12 @@ func (f *gatewayFlags) connect(ctx context.Context) (*client.Client, error) {
 	}
 	brief, cancel := context.WithTimeout(ctx, 2*time.Second)
 	defer cancel()
-	switch status, err := c.Status(brief, api.Device(f.Target.Device)); {
+	device := api.Device(f.Target.Device)
+	status, err := c.Status(brief, device)
+	if err == nil && !status.Online {
+		status.Online = comesBack(brief, c, device)
+	}
+	switch {
 	case err != nil: // the ACL may hide it, so this is no reason to give up
 		fmt.Fprintf(os.Stderr, "apdugatectl: the broker shows no status of %s; trying all the same\n", f.Target.Device)
 	case !status.Online:
@@ -51,6 +57,21 @@ func (f *gatewayFlags) connect(ctx context.Context) (*client.Client, error) {
 		return nil, fmt.Errorf("the gateway %s is offline", f.Target.Device)
 	}
 	return c, nil
+}
+
+// comesBack gives a gateway that has only just lost its connection a second to make the next.
+func comesBack(ctx context.Context, c *client.Client, device api.Device) bool {
+	ctx, cancel := context.WithTimeout(ctx, time.Second)
+	defer cancel()
+	var back atomic.Bool
+	_ = c.Watch(ctx, device, func(news client.News) { // without a watch it stays offline
+		if news.Status != nil && news.Status.Online {
+			back.Store(true)
+			cancel()
+		}
+	})
+	<-ctx.Done()
+	return back.Load()
 }
 
 // aboutCAN tells a missing or wrong CAN from the other causes of 9003, which has only its message for that.

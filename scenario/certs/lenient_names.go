@@ -1,13 +1,11 @@
 package certs
 
 import (
+	"encoding/binary"
 	"encoding/hex"
 	"fmt"
+	"unicode/utf16"
 	"unicode/utf8"
-
-	"golang.org/x/text/encoding"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/encoding/unicode/utf32"
 
 	"apdugate/scenario/internal/ber"
 )
@@ -37,26 +35,36 @@ func properName(name ber.Element) []byte {
 }
 
 // asUTF8 goes by the bytes where it can, since old CAs put any text under any tag.
+// The wide forms are decoded here, since their packages would make the gateway's program larger.
 func asUTF8(value ber.Element) []byte {
-	var from encoding.Encoding
-	switch {
+	var characters []rune
+	switch body := value.Body; {
 	case value.Tag == tagBMPString:
-		from = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
+		var units []uint16
+		for ; len(body) >= 2; body = body[2:] {
+			units = append(units, binary.BigEndian.Uint16(body))
+		}
+		characters = utf16.Decode(units)
+		if len(body) > 0 {
+			characters = append(characters, utf8.RuneError)
+		}
 	case value.Tag == tagUniversalString:
-		from = utf32.UTF32(utf32.BigEndian, utf32.IgnoreBOM)
+		for ; len(body) >= 4; body = body[4:] {
+			characters = append(characters, rune(binary.BigEndian.Uint32(body))) //nolint:gosec // string replaces it
+		}
+		if len(body) > 0 {
+			characters = append(characters, utf8.RuneError)
+		}
 	case value.Tag < tagUTF8String || value.Tag > tagBMPString: // no string; written as in RFC 4514
 		return hex.AppendEncode([]byte("#"), value.Raw)
-	case utf8.Valid(value.Body):
-		return value.Body
-	default: // Latin-1, for which package charmap would link all its tables
-		var decoded []byte
-		for _, b := range value.Body {
-			decoded = utf8.AppendRune(decoded, rune(b))
+	case utf8.Valid(body):
+		return body
+	default: // Latin-1
+		for _, b := range body {
+			characters = append(characters, rune(b))
 		}
-		return decoded
 	}
-	decoded, _ := from.NewDecoder().Bytes(value.Body) // these decoders replace what they cannot read
-	return decoded
+	return []byte(string(characters))
 }
 
 // nameInBrackets helps a person to find a certificate that cannot be parsed.

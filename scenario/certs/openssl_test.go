@@ -60,10 +60,12 @@ func TestTrustSettingsCount(t *testing.T) {
 	t.Parallel()
 	f := openssltest.New(t)
 	for settings, want := range map[string][3]string{ // for any use, for servers, as one's own
-		"-addreject anyExtendedKeyUsage": {"mid", "mid", "ca mid"},
-		"-addreject serverAuth":          {"mid", "mid", "ca mid"},
-		"-addreject emailProtection":     {"mid", "ca mid", "ca mid"},
-		"-addtrust emailProtection":      {"ca mid", "mid", "ca mid"},
+		"-addreject anyExtendedKeyUsage":                  {"mid", "mid", "ca mid"},
+		"-addreject serverAuth":                           {"ca mid", "mid", "ca mid"},
+		"-addreject codeSigning":                          {"ca mid", "ca mid", "ca mid"},
+		"-addtrust emailProtection -addreject serverAuth": {"ca mid", "mid", "ca mid"},
+		"-addreject emailProtection":                      {"mid", "ca mid", "ca mid"},
+		"-addtrust emailProtection":                       {"ca mid", "mid", "ca mid"},
 	} {
 		f.Run("(openssl x509 -in ca.pem " + settings + "; cat mid.pem) >file")
 		for i, use := range []certs.Use{certs.AnyUse, certs.ServerCA, certs.OwnChain} {
@@ -130,6 +132,31 @@ func TestRequestAfterItsKey(t *testing.T) {
 	f.Run("(cat leaf.key; openssl req -new -newhdr -key leaf.key -subj /CN=new) >request")
 	if got := must(certs.DecodeRequest(must(os.ReadFile(f.Path("request"))))).Subject.CommonName; got != "new" {
 		t.Errorf("got %s", got)
+	}
+}
+
+func TestARefusedRequestIsToldTheReason(t *testing.T) {
+	t.Parallel()
+	f := openssltest.New(t)
+	f.Run("openssl genrsa -out rsa.key 1024")
+	for _, c := range []struct{ says, key, options string }{
+		{"brainpoolP256r1", "openssl ecparam -genkey -name brainpoolP256r1", ""},
+		{"secp256k1", "openssl ecparam -genkey -name secp256k1", ""},
+		{"Ed448", "openssl genpkey -algorithm ed448", ""},
+		{"explicit", "openssl ec -in leaf.key -param_enc explicit", ""},
+		{"compressed", "openssl ec -in leaf.key -conv_form compressed", ""},
+		{"RSA-PSS only", "openssl genpkey -algorithm RSA-PSS -pkeyopt rsa_keygen_bits:1024", ""},
+		{"signed with RSA-PSS", "cat rsa.key", "-sigopt rsa_padding_mode:pss -sigopt rsa_pss_saltlen:max"},
+		{"signed with MD5", "cat rsa.key", "-md5"},
+	} {
+		f.Run(c.key + " >key; openssl req -new -key key -subj /CN=new -out request " + c.options)
+		_, err := certs.DecodeRequest(must(os.ReadFile(f.Path("request"))))
+		if err == nil || !strings.Contains(err.Error(), c.says) {
+			t.Errorf("got %v, want %s", err, c.says)
+		}
+	}
+	if _, err := certs.DecodeRequest(id.CertPEM()); err == nil || err.Error() != "not a certificate request" {
+		t.Errorf("a certificate: got %v", err)
 	}
 }
 

@@ -18,13 +18,7 @@ import (
 // DER or base64, not encrypted.
 //
 // Signing with a brainpool key does not run in constant time. Keep such keys for tests.
-func DecodeKey(data []byte) (crypto.Signer, error) {
-	keys, err := Reader{}.decodeKeys("", data)
-	if err != nil {
-		return nil, err
-	}
-	return keys[0], nil
-}
+func DecodeKey(data []byte) (crypto.Signer, error) { return Reader{}.DecodeKey("", data) }
 
 // ReadKeyFile is [Reader.ReadKeyFile] of the [Default] reader.
 func ReadKeyFile(path string) (crypto.Signer, error) { return Default().ReadKeyFile(path) }
@@ -35,6 +29,11 @@ func (r Reader) ReadKeyFile(path string) (crypto.Signer, error) {
 	if err != nil {
 		return nil, err
 	}
+	return r.DecodeKey(path, data)
+}
+
+// DecodeKey is [Reader.ReadKeyFile] for the content of the file at path, which is empty if there is no such file.
+func (r Reader) DecodeKey(path string, data []byte) (crypto.Signer, error) {
 	keys, err := r.decodeKeys(path, data)
 	if err != nil {
 		return nil, inFile(path, err)

@@ -12,7 +12,7 @@ import (
 type Use int
 
 const (
-	// AnyUse leaves out a certificate that is rejected for servers, for signatures or for everything.
+	// AnyUse leaves out a certificate that "openssl cms" would: rejected for signatures or for everything.
 	AnyUse Use = iota
 	// ServerCA leaves out one that OpenSSL would not let vouch for a TLS server.
 	ServerCA
@@ -21,15 +21,15 @@ const (
 )
 
 const (
-	oidAnyUse     = "2.5.29.37.0"
-	oidServerAuth = "1.3.6.1.5.5.7.3.1"
+	oidAnyUse          = "2.5.29.37.0"
+	oidServerAuth      = "1.3.6.1.5.5.7.3.1"
+	oidEmailProtection = "1.3.6.1.5.5.7.3.4"
 )
 
-var relevantUses = map[string]string{
-	oidAnyUse:           "anyExtendedKeyUsage",
-	oidServerAuth:       "serverAuth",
-	"1.3.6.1.5.5.7.3.3": "codeSigning",
-	"1.3.6.1.5.5.7.3.4": "emailProtection", // what "openssl cms" asks for
+// barring holds the uses whose rejection counts.
+var barring = map[Use]map[string]string{
+	AnyUse:   {oidAnyUse: "anyExtendedKeyUsage", oidEmailProtection: "emailProtection"},
+	ServerCA: {oidAnyUse: "anyExtendedKeyUsage", oidServerAuth: "serverAuth"},
 }
 
 // check reads OpenSSL's X509_CERT_AUX: a SEQUENCE of the trusted uses, then the rejected ones under [0].
@@ -45,8 +45,7 @@ func (u Use) check(settings []byte) error {
 	trusted, _ := fields.Next(ber.Sequence)
 	rejected, _ := fields.Next(ber.Context0)
 	for _, use := range rejected.List() {
-		name := relevantUses[dotted(use)]
-		if name != "" && (u == AnyUse || coversServers(use)) {
+		if name := barring[u][dotted(use)]; name != "" {
 			return fmt.Errorf("its trust settings reject it for %s", name)
 		}
 	}

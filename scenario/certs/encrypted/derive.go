@@ -55,6 +55,15 @@ func newSecret(password string) secret {
 	return s
 }
 
+// widenedSecret takes each byte for a character, as OpenSSL 1.0 always does, and later ones if it is not UTF-8.
+func widenedSecret(password string) secret {
+	s := secret{plain: []byte(password)}
+	for _, b := range []byte(password + "\x00") {
+		s.wide = append(s.wide, 0, b)
+	}
+	return s
+}
+
 // identified splits an AlgorithmIdentifier.
 func identified(algorithm ber.Element) (oid string, parameters ber.Element) {
 	fields := algorithm.Children()

@@ -10,12 +10,14 @@
 package encrypted
 
 import (
+	"bytes"
 	"crypto/x509"
 	"encoding/pem"
 	"errors"
 	"fmt"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"golang.org/x/text/encoding/charmap"
 	"golang.org/x/text/unicode/norm"
@@ -59,16 +61,28 @@ func spellings(password string) []secret {
 		return []secret{newSecret(""), {}}
 	}
 	fromCodePage, _ := charmap.Windows1252.NewDecoder().String(password) // every byte decodes
-	var tried []string
+	toCodePage, err := charmap.Windows1252.NewEncoder().String(password)
+	if err != nil {
+		toCodePage = password
+	}
 	var secrets []secret
-	for _, spelling := range []string{
-		password, strings.TrimSpace(password), norm.NFC.String(password), norm.NFD.String(password), fromCodePage,
-		password + "\r", // OpenSSL keeps it when it reads a password file with CRLF
-	} {
-		if !slices.Contains(tried, spelling) {
-			tried = append(tried, spelling)
-			secrets = append(secrets, newSecret(spelling))
+	add := func(s secret) {
+		isSame := func(old secret) bool { return bytes.Equal(old.plain, s.plain) && bytes.Equal(old.wide, s.wide) }
+		if !slices.ContainsFunc(secrets, isSame) {
+			secrets = append(secrets, s)
 		}
+	}
+	const mark = "\uFEFF"
+	for _, spelling := range []string{
+		password, strings.TrimSpace(password), norm.NFC.String(password), norm.NFD.String(password),
+		fromCodePage, toCodePage,
+		// OpenSSL keeps a password file's CR and its byte-order mark.
+		password + "\r", mark + password, mark + password + "\r",
+	} {
+		if utf8.ValidString(spelling) {
+			add(newSecret(spelling))
+		}
+		add(widenedSecret(spelling))
 	}
 	return secrets
 }

@@ -106,6 +106,9 @@ type knownKeys map[string]reflect.Type
 
 func keysOf(file reflect.Type) knownKeys {
 	keys := knownKeys{}
+	if file.Kind() != reflect.Struct {
+		return keys
+	}
 	for field := range file.Fields() {
 		name, table := field.Tag.Get("toml"), field.Type
 		if keys[name] = table; table.Kind() == reflect.Slice {

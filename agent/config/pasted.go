@@ -3,6 +3,9 @@ package config
 import (
 	"errors"
 	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
 	"regexp"
 	"runtime"
 	"slices"
@@ -24,8 +27,11 @@ var (
 	fileEnding   = regexp.MustCompile(`(?i)\.(pem|crt|cer|der|key|pub|p12|pfx|p7b|p7c|txt|toml|json|xml)$`)
 	drivePath    = regexp.MustCompile(`^[A-Za-z]:\\`)
 
-	// freeText are the keys whose values may look like paths and are none.
-	freeText = []string{"mandant", "workplace", "workplaces", "name", "match", "readers", "username", "client_id"}
+	// freeText are the keys whose values may be anything, and name no file that has to be there already.
+	freeText = []string{
+		"mandant", "workplace", "workplaces", "name", "match", "readers", "username", "client_id",
+		"read_groups", "act_groups", "state_dir", "control_socket", "port", "pki", "carshare",
+	}
 
 	// Joiners are left alone, since some scripts need them.
 	unmeantInValues = strings.NewReplacer("\u200B", "", "\u2060", "", "\u00AD", "", "\u200E", "", "\u200F", "",
@@ -56,7 +62,11 @@ func asTyped(path, source string) (string, error) {
 			key = word
 		case strings.HasPrefix(token, `"""`), strings.HasPrefix(token, "'''"):
 		case isQuote && len(token) > size:
-			token, err = stringAsTyped(key, token)
+			mended, refusal := stringAsTyped(key, token)
+			if mended != token && !worksAsWritten(filepath.Dir(path), key, token) {
+				token, err = mended, refusal
+			}
+			word = strings.Trim(token, `"'`) // a key may stand in quotes
 		case first != ' ' && first != '\t':
 			word = token
 		}
@@ -66,6 +76,27 @@ func asTyped(path, source string) (string, error) {
 		out.WriteString(token)
 	}
 	return out.String(), nil
+}
+
+// worksAsWritten reports whether a string is sound TOML, and is free text or the name of a file that is there.
+func worksAsWritten(folder, key, token string) bool {
+	var line struct{ Value string }
+	if toml.Unmarshal([]byte("Value = "+token), &line) != nil {
+		return false
+	}
+	if slices.Contains(freeText, strings.ToLower(key)) {
+		return true
+	}
+	isThere := func(path string) bool {
+		_, err := os.Lstat(path)
+		return err == nil || errors.Is(err, fs.ErrPermission)
+	}
+	if filepath.IsAbs(line.Value) {
+		return isThere(line.Value)
+	}
+	home, _ := os.UserHomeDir()
+	inHome, startsAtHome := strings.CutPrefix(line.Value, "~/")
+	return isThere(filepath.Join(folder, line.Value)) || startsAtHome && isThere(filepath.Join(home, inHome))
 }
 
 func stringAsTyped(key, token string) (string, error) {

@@ -3,6 +3,7 @@ package config
 import (
 	"crypto/x509"
 	"fmt"
+	"strings"
 	"time"
 
 	"apdugate/scenario/text"
@@ -14,6 +15,11 @@ type Duration struct{ time.Duration }
 
 // UnmarshalText implements [encoding.TextUnmarshaler].
 func (d *Duration) UnmarshalText(written []byte) (err error) {
+	// In a configuration, spaces and letter case never matter to what Go reads: "5M" is five minutes.
+	d.Duration, err = time.ParseDuration(strings.ToLower(strings.ReplaceAll(string(written), " ", "")))
+	if err == nil {
+		return nil
+	}
 	if d.Duration, err = text.ParseDuration(string(written)); err != nil {
 		return notADuration{err, string(written)}
 	}

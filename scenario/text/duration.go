@@ -23,10 +23,12 @@ var unitNames = map[time.Duration]string{
 }
 
 var (
-	durationTerm  = regexp.MustCompile(`^(\d+(?: \d{3})*(?:[.,]\d*)?|[.,]\d+) *(\pL+)(?:\.(?: |$))?(?:, | )*`)
+	durationTerm  = regexp.MustCompile(`^(\d+(?: \d{3})*(?:[.,]\d*)?|[.,]\d+) *(\pL+)(?:\.(?: |$))?(?:,| , )? *`)
 	clockDuration = regexp.MustCompile(`^(\d+):([0-5]\d):([0-5]\d)$`)
 	isoDuration   = regexp.MustCompile(`^p((?:[\d.,]+[wd])*)(?:t((?:[\d.,]+[hms])+))?$`)
 	bareNumber    = regexp.MustCompile(`^[\d.,]+$`)
+	capitalM      = regexp.MustCompile(`\d *M\b|\dM\d`)
+	clockUnit     = regexp.MustCompile(`(?i)\d *[hs]|^[+-]?P.*T`)
 	thousandComma = regexp.MustCompile(`^[1-9]\d{0,2},\d{3}$`)
 )
 
@@ -36,7 +38,11 @@ func ParseDuration(written string) (time.Duration, error) {
 	refuse := func(format string, args ...any) (time.Duration, error) {
 		return 0, fmt.Errorf(`%.64q is not a duration such as "10s" or "1h"%s`, written, fmt.Sprintf(format, args...))
 	}
-	rest := strings.ToLower(Plain(written))
+	plain := Plain(written)
+	if capitalM.MatchString(plain) && !clockUnit.MatchString(plain) {
+		return refuse(": M may mean months; write min for minutes, or give days")
+	}
+	rest := strings.ToLower(plain)
 	if duration, err := time.ParseDuration(rest); err == nil {
 		return duration, nil
 	}
@@ -46,11 +52,14 @@ func ParseDuration(written string) (time.Duration, error) {
 	if bareNumber.MatchString(rest) {
 		return refuse(": the unit is missing")
 	}
-	total := new(big.Rat)
+	total := new(big.Int)
 	for first := true; first || rest != ""; first = false {
 		term := durationTerm.FindStringSubmatch(rest)
 		if term == nil || len(term[1]) > 40 {
 			return refuse("")
+		}
+		if !first && strings.ContainsAny(term[1][:1], ".,") {
+			return refuse(": the mark before %q may start a fraction or part two numbers", term[1][1:])
 		}
 		rest = rest[len(term[0]):]
 		unit := unitOf(term[2])
@@ -60,17 +69,24 @@ func ParseDuration(written string) (time.Duration, error) {
 		if thousandComma.MatchString(term[1]) {
 			return refuse(": its comma may mark thousands or decimals")
 		}
-		number, _ := new(big.Rat).SetString(strings.NewReplacer(",", ".", " ", "").Replace(term[1])) // as matched
-		total.Add(total, number.Mul(number, big.NewRat(int64(unit), 1)))
+		total.Add(total, nanosecondsIn(term[1], unit))
 	}
 	if negative {
 		total.Neg(total)
 	}
-	nanoseconds := new(big.Int).Quo(total.Num(), total.Denom())
-	if !nanoseconds.IsInt64() {
+	if !total.IsInt64() {
 		return refuse(": it is too long")
 	}
-	return time.Duration(nanoseconds.Int64()), nil
+	return time.Duration(total.Int64()), nil
+}
+
+// nanosecondsIn takes a number that [durationTerm] has matched.
+func nanosecondsIn(number string, unit time.Duration) *big.Int {
+	whole, fraction, _ := strings.Cut(strings.NewReplacer(",", ".", " ", "").Replace(number), ".")
+	digits, _ := new(big.Int).SetString(whole+fraction, 10)
+	divisor, _ := new(big.Int).SetString("1"+strings.Repeat("0", len(fraction)), 10)
+	digits.Mul(digits, big.NewInt(int64(unit)))
+	return digits.Quo(digits, divisor)
 }
 
 func unitOf(name string) time.Duration {

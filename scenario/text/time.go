@@ -17,12 +17,16 @@ var (
 		"", " 15:04", " 15:04:05", "T15:04", "T15:04:05", "T150405", "150405", " 3:04 PM", " 3:04:05 PM",
 	}
 	// Those of openssl and of date, whose zone stands apart from the time.
-	toolLayouts   = []string{"Jan 2 15:04:05 2006", "Mon Jan 2 15:04:05 2006"}
+	toolLayouts   = []string{"Jan 2 15:04:05 2006", "Mon Jan 2 15:04:05 2006", "Mon Jan 2 3:04:05 PM 2006"}
 	offsetLayouts = []string{"", "Z07:00", " Z07:00", "Z0700", " Z0700", "Z07", " Z07"}
 
 	// time.Parse takes a name that it does not know for UTC, so names are read here.
 	zoneName    = regexp.MustCompile(` (UTC|GMT|CES?T|MES?Z)( |$)`)
 	zoneOffsets = map[string]string{"UTC": "Z", "GMT": "Z", "CET": "+01", "MEZ": "+01", "CEST": "+02", "MESZ": "+02"}
+
+	// date puts an offset before the year where the zone has no name.
+	offsetBeforeYear = regexp.MustCompile(`( [+-]\d{2,4})( \d{4})$`)
+	opensslLabel     = regexp.MustCompile(`^(NOT ?(BEFORE|AFTER)|(THIS|LAST|NEXT) ?UPDATE) ?[=:] ?`)
 
 	yearLast = regexp.MustCompile(`^\d\d?[/-]\d\d?[/-]\d{2,4}\b`)
 )
@@ -30,6 +34,7 @@ var (
 // ParseTime reads a date, with or without a time and a zone. Without a zone it is UTC.
 func ParseTime(written string) (time.Time, error) {
 	plain := strings.Join(strings.Fields(strings.ReplaceAll(strings.ToUpper(Plain(written)), ", ", " ")), " ")
+	plain = offsetBeforeYear.ReplaceAllString(opensslLabel.ReplaceAllString(plain, ""), "$2$1")
 	if zone := zoneName.FindStringSubmatch(plain); zone != nil {
 		plain = strings.Replace(plain, zone[0], zone[2], 1) + " " + zoneOffsets[zone[1]]
 	}

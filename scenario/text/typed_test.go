@@ -15,6 +15,8 @@ func TestDurationsAsTyped(t *testing.T) {
 		30 * time.Second:        {"30s", "30 s", "30\u00A0S", " 30 sec. ", "“30 seconds”", "PT30S", "00:00:30", "30\u200Bs", ".5min"},
 		1500 * time.Millisecond: {"1,5s", "1.5 s", "1 500 ms", "1.500s"},
 		90 * time.Minute:        {"1h30m", "1 h 30 min", "1 hour, 30 minutes", "1,5 Std.", "1:30:00"},
+		150 * time.Minute:       {"2h,30m", "2H30M", "PT150M"},
+		90 * time.Second:        {"1m,30s", "1 min,30 s", "1 min. 30 s", "1M30S"},
 		7 * 24 * time.Hour:      {"7d", "7 days", "1w", "P7D", "6d24h", "7 Tage"},
 		-5 * time.Second:        {"-5s", "–5 sec"},
 	} {
@@ -26,6 +28,7 @@ func TestDurationsAsTyped(t *testing.T) {
 	}
 	for written, says := range map[string]string{
 		"30": "unit is missing", "1,500s": "thousands or decimals", "2 months": "the units are", "999999w": "too long",
+		"1 min.30 s": "fraction", "1 h ,5 min": "fraction", "6M": "months", "6 M": "months", "1M 2d": "months",
 		"": "not a duration", "P1M": "not a duration", "1:30": "not a duration", "1 30s": "not a duration", "1h30": "not a duration",
 	} {
 		if _, err := text.ParseDuration(written); err == nil || !strings.Contains(err.Error(), says) {
@@ -42,6 +45,11 @@ func TestTimesAsTyped(t *testing.T) {
 			"2025-11-07T09:00:00Z", "2025-11-07t09:00z", "2025-11-07 09:00", "2025-11-07 9:00 am", "07.11.2025, 10:00 MEZ",
 			"2025-11-07T10:00:00.000+01:00", "2025-11-07 10:00:00 +0100", "2025-11-07 04:00−05", "2025-11-07 09:00:00 UTC",
 			"Nov  7 09:00:00 2025 GMT", "Fri Nov  7 10:00:00 CET 2025", "Fri, 07 Nov 2025 09:00:00 GMT", "20251107090000Z",
+			"Fri Nov  7 09:00:00 AM UTC 2025", "Fri Nov  7 10:00:00 +01 2025", "Fri Nov  7 02:30:00 PM +0530 2025",
+			"Fri 07 Nov 2025 06:00:00 AM -03",
+			"notAfter=Nov  7 09:00:00 2025 GMT", "Not Before: Nov  7 09:00:00 2025 GMT",
+			"Not After : Nov  7 09:00:00 2025 GMT", "notBefore=2025-11-07 09:00:00Z",
+			"Next Update: Nov  7 09:00:00 2025 GMT",
 		},
 	} {
 		for _, written := range spellings {

@@ -84,14 +84,16 @@ func (c *doctorCommand) examine(ctx context.Context, p *program, report func(doc
 	var signer []byte
 	options := doctor.Options{Path: p.Config, Built: cli.Date()}
 	if c.Signer != "" {
-		name, data, err := cli.ReadInput(c.Signer)
+		_, data, err := cli.ReadInput(c.Signer)
 		if err != nil {
 			return err
 		}
-		if options.Signer, err = certs.Decode(data); err != nil {
-			return cli.Usagef("%s: %w", name, err)
+		list, err := decodeChain(c.Signer, data)
+		if err != nil {
+			return cli.Usage(err)
 		}
-		signer = data
+		options.Signer = certs.LeafFirst(list)
+		signer = encodeCertificates(options.Signer)
 	}
 	if account, err := c.account(p); err != nil {
 		return err

@@ -51,7 +51,7 @@ type enrolCommand struct {
 }
 
 func (*enrolCommand) Help() string {
-	return `The first step makes the key, a certificate request and the configuration. On a terminal it asks for what the flags leave out. Have the request signed, and give the certificate in the second step. Run again, it keeps the proxy and ALPN settings. To renew, have the same request signed again.
+	return `The first step makes the key, a certificate request and the configuration. On a terminal it asks for what the flags leave out. Have the request signed, and give the certificate in the second step. Run again, it keeps the proxy and ALPN settings and what narrows trust, and names the keys that it drops. To renew, have the same request signed again.
 
 Example:
 
@@ -108,7 +108,12 @@ func (c *enrolCommand) begin(ctx context.Context, p *program) (report enrolRepor
 	if err != nil {
 		return report, cli.Usage(err)
 	}
-	configuration := c.configuration()
+	old, _ := text.ReadFile(p.Config) // there may be none, and write reports one that cannot be read
+	limits, err := readTrustLimits(p.Config, old)
+	if err != nil {
+		return report, cli.Usage(err)
+	}
+	configuration := c.configuration(limits)
 	if _, err := config.Parse("the configuration", configuration); err != nil {
 		return report, cli.Usage(err)
 	}
@@ -125,6 +130,7 @@ func (c *enrolCommand) begin(ctx context.Context, p *program) (report enrolRepor
 	if note, needed := pendingNote(filepath.Join(folder, certName)); needed {
 		files = append(files, note)
 	}
+	warnOfDroppedKeys(p.Config, old, configuration)
 	report.Written, err = c.write(ctx, append(files, cli.File{Path: p.Config, Mode: 0o644, Content: configuration}))
 	return report, err
 }
@@ -148,11 +154,7 @@ func (c *enrolCommand) takeCertificate(ctx context.Context, p *program) (report 
 	if err != nil {
 		return report, err
 	}
-	path := c.Cert
-	if path == "-" {
-		path = ""
-	}
-	list, err := certs.Default().For(certs.OwnChain).Decode(path, data)
+	list, err := decodeChain(c.Cert, data)
 	if err != nil {
 		return report, err
 	}

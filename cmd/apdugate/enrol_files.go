@@ -28,7 +28,7 @@ import (
 var usualPorts = map[config.Bus]string{config.SPI: "SPI0.0", config.I2C: "I2C1", config.UART: "/dev/ttyAMA0"}
 
 // configuration leaves out all defaults, so that it stays short.
-func (c *enrolCommand) configuration() []byte {
+func (c *enrolCommand) configuration(limits trustLimits) []byte {
 	var file bytes.Buffer
 	set := func(key, value string) { writeSetting(&file, key, value) }
 	setList := func(key string, values ...string) { writeSetting(&file, key, values) }
@@ -53,7 +53,9 @@ func (c *enrolCommand) configuration() []byte {
 		setList("alpn", protocols...)
 	}
 	file.WriteString("\n[trust]\n")
-	if setList("anchors", anchorsName); c.ReleaseKey != "" {
+	setList("anchors", anchorsName)
+	limits.writeTo(&file)
+	if c.ReleaseKey != "" {
 		file.WriteString("\n[update]\n")
 		setList("keys", releaseKeyName)
 	}
@@ -126,6 +128,18 @@ func isSameFile(a, b string) bool {
 	return firstErr == nil && secondErr == nil && os.SameFile(first, second)
 }
 
+// decodeChain reads the certificates of a file that a flag names, which is - for standard input.
+func decodeChain(path string, data []byte) ([]*x509.Certificate, error) {
+	if path == "-" {
+		path = ""
+	}
+	return certs.Reader{Use: certs.OwnChain, Warn: printWarning}.Decode(path, data)
+}
+
+func printWarning(err error) {
+	fmt.Fprintf(os.Stderr, "apdugate: warning: %s\n", text.Printable(err.Error()))
+}
+
 func encodeCertificates(list []*x509.Certificate) (encoded []byte) {
 	for _, cert := range list {
 		encoded = append(encoded, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert.Raw})...)
@@ -158,9 +172,9 @@ func identityFiles(folder, device string) (keyFile, requestFile cli.File, err er
 	if err != nil {
 		return keyFile, requestFile, err
 	}
-	key, err := certs.DecodeKey(keyFile.Content)
+	key, err := certs.Default().DecodeKey(keyFile.Path, keyFile.Content)
 	if err != nil {
-		return keyFile, requestFile, cli.Hint(fmt.Errorf("%s: %w", keyFile.Path, err), "enrol never replaces a key; remove it if it is of no use")
+		return keyFile, requestFile, cli.Hint(err, "enrol never replaces a key; remove it if it is of no use")
 	}
 	requestFile = cli.File{Path: filepath.Join(folder, requestName), Mode: 0o644}
 	requestFile.Content, _ = text.ReadFile(requestFile.Path) // there may be none

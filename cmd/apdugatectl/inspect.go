@@ -4,10 +4,8 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"crypto/x509"
 	"encoding/json"
 	"fmt"
-	"slices"
 	"strings"
 
 	"apdugate/agent/api"
@@ -97,15 +95,15 @@ func (c *inspectCommand) examine(ctx context.Context, name string, data []byte) 
 	return c.examineEnvelope(ctx, data, envelope.Beside{})
 }
 
-// examineCertificates reports on the first certificate that is no CA, or else on the first.
+// examineCertificates reports on the end of a chain, and lets the others vouch for it.
 func (c *inspectCommand) examineCertificates(ctx context.Context, name string, data []byte) (*inspection, error) {
 	list, err := certs.Default().For(certs.OwnChain).Decode(name, data)
 	if err != nil {
 		return nil, err
 	}
-	cert := list[max(0, slices.IndexFunc(list, func(cert *x509.Certificate) bool { return !cert.IsCA }))]
-	report := &inspection{Kind: "certificate", Signer: viewCertificate(cert)}
-	return report, c.Verify.checkSigner(ctx, trust.Credentials{Signer: cert}, report)
+	chain := certs.LeafFirst(list)
+	report := &inspection{Kind: "certificate", Signer: viewCertificate(chain[0])}
+	return report, c.Verify.checkSigner(ctx, trust.Credentials{Signer: chain[0], Intermediates: chain[1:]}, report)
 }
 
 // looksBinary tells a short DER SEQUENCE from text that starts with the digit 0.

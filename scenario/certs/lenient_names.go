@@ -50,7 +50,7 @@ func asUTF8(value ber.Element) []byte {
 		}
 	case value.Tag == tagUniversalString:
 		for ; len(body) >= 4; body = body[4:] {
-			characters = append(characters, rune(binary.BigEndian.Uint32(body))) //nolint:gosec // string replaces it
+			characters = append(characters, rune(binary.BigEndian.Uint32(body)))
 		}
 		if len(body) > 0 {
 			characters = append(characters, utf8.RuneError)

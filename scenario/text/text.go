@@ -5,6 +5,7 @@ package text
 import (
 	"bytes"
 	"encoding/base64"
+	"encoding/binary"
 	"encoding/hex"
 	"errors"
 	"fmt"
@@ -13,10 +14,8 @@ import (
 	"strconv"
 	"strings"
 	"unicode"
+	"unicode/utf16"
 	"unicode/utf8"
-
-	"golang.org/x/text/encoding"
-	utf16 "golang.org/x/text/encoding/unicode"
 )
 
 // MaxFileSize is the most that [ReadFile] and [ReadAll] take.
@@ -49,10 +48,8 @@ func ReadAll(name string, r io.Reader) ([]byte, error) {
 // pass through, since they do no harm in a comment: check with [utf8.ValidString]
 // where they would.
 func Decode(data []byte) string {
-	if wide := detectUTF16(data); wide != nil {
-		if decoded, err := wide.NewDecoder().Bytes(data); err == nil {
-			data = decoded
-		}
+	if order := detectUTF16(data); order != nil {
+		data = fromUTF16(data, order)
 	}
 	// Marks also turn up in mid-file, where files were concatenated, and DOS
 	// tools end a file with Ctrl-Z.
@@ -61,16 +58,28 @@ func Decode(data []byte) string {
 	return strings.ReplaceAll(s, "\r", "\n")
 }
 
-func detectUTF16(data []byte) encoding.Encoding {
+func detectUTF16(data []byte) binary.ByteOrder {
 	switch {
 	case len(data) < 2:
 		return nil
 	case bytes.HasPrefix(data, []byte{0xFF, 0xFE}), data[0] != 0 && data[1] == 0:
-		return utf16.UTF16(utf16.LittleEndian, utf16.IgnoreBOM)
+		return binary.LittleEndian
 	case bytes.HasPrefix(data, []byte{0xFE, 0xFF}), data[0] == 0 && data[1] != 0:
-		return utf16.UTF16(utf16.BigEndian, utf16.IgnoreBOM)
+		return binary.BigEndian
 	}
 	return nil
+}
+
+// fromUTF16 replaces what it cannot read. Package encoding/unicode would make the gateway's program larger.
+func fromUTF16(data []byte, order binary.ByteOrder) []byte {
+	units := make([]uint16, 0, len(data)/2+1)
+	for ; len(data) >= 2; data = data[2:] {
+		units = append(units, order.Uint16(data))
+	}
+	if len(data) > 0 {
+		units = append(units, utf8.RuneError)
+	}
+	return []byte(string(utf16.Decode(units)))
 }
 
 // Hex decodes hex digits in either case. Spaces or colons may stand between

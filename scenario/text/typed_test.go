@@ -116,3 +116,16 @@ func FuzzTypedValues(f *testing.F) {
 		}
 	})
 }
+
+func TestUTF16BeyondTheBasicPlaneAndDamaged(t *testing.T) {
+	for data, want := range map[string]string{
+		"\xFF\xFEa\x00\x3D\xD8\x11\xDD": "a\U0001F511",
+		"\xFE\xFF\x00a\xD8\x3D\xDD\x11": "a\U0001F511",
+		"a\x00\x3D\xD8b\x00":            "a\uFFFDb",
+		"a\x00b":                        "a\uFFFD",
+	} {
+		if got := text.Decode([]byte(data)); got != want {
+			t.Errorf("%q: got %q", data, got)
+		}
+	}
+}

@@ -132,7 +132,13 @@ func testResets(b *Bench) {
 	if err := conn.Close(b.t.Context()); err != nil {
 		b.t.Fatal(err)
 	}
-	log := slices.CompactFunc(card.Take(), func(a, b []byte) bool { return a == nil && b == nil })
+	// A virtual reader does not wait for its card to hear that the power is off.
+	log := card.Take()
+	for began := time.Now(); len(log) > 0 && log[len(log)-1] != nil && time.Since(began) < patience; {
+		time.Sleep(time.Millisecond)
+		log = append(log, card.Take()...)
+	}
+	log = slices.CompactFunc(log, func(a, b []byte) bool { return a == nil && b == nil })
 	if !slices.EqualFunc(log, [][]byte{nil, ping, ping, nil}, bytes.Equal) {
 		b.t.Errorf("the card saw %X, where an empty entry is a reset", log)
 	}

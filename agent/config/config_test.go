@@ -76,7 +76,8 @@ func TestErrors(t *testing.T) {
 	for _, c := range []struct{ from, to, want string }{
 		{"brokers", "broker", `c.toml:3: unknown key "mqtt.broker"; the nearest known key is "mqtt.brokers"`},
 		{"[trust]", "password = 'x'\n[trust]", `:4: unknown key "mqtt.password"; the nearest known key is "mqtt.password_file"`},
-		{"[trust]", "[trust]\nstate_dir = 'x'", `:5: unknown key "trust.state_dir"; the nearest known key is "state_dir"`},
+		{"[trust]", "[trust]\nstate_dir = 'x'", `:5: unknown key "trust.state_dir"; the nearest known key is "state_dir", which has to stand above the first [table]`},
+		{"[mqtt]", "proxy_password = 'x'\n[mqtt]", `the nearest known key is "proxy_password_file"`},
 		{"[[access]]", "[[acess]]", `:6: unknown key "acess"; the nearest known key is "access"`},
 		{"mandant", "mandat", `:8: unknown key "access.mandat"; the nearest known key is "access.mandant"`},
 		{`["w1"]`, `"w1"`, `:9: access.workplaces must be a list`},

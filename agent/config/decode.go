@@ -60,7 +60,12 @@ func explain(path, source string, keys knownKeys, err error) error {
 		first := unknown.Errors[0]
 		line, _ := first.Position()
 		key := strings.Join(first.Key(), ".")
-		return fmt.Errorf("%s:%d: unknown key %q; the nearest known key is %q", path, line, key, keys.nearest(key))
+		nearest := keys.nearest(key)
+		problem := fmt.Sprintf("unknown key %q; the nearest known key is %q", key, nearest)
+		if strings.HasSuffix(strings.ToLower(key), "."+nearest) && !strings.Contains(nearest, ".") {
+			problem += ", which has to stand above the first [table]"
+		}
+		return fmt.Errorf("%s:%d: %s", path, line, problem)
 	}
 	problem := strings.TrimPrefix(err.Error(), "toml: ")
 	decodeErr, ok := errors.AsType[*toml.DecodeError](err)
@@ -134,8 +139,11 @@ func (keys knownKeys) nearest(unknown string) (nearest string) {
 	for key := range keys {
 		keyTable, keyName := split(key)
 		distance := editDistance(name, keyName)
-		if strings.Contains(keyName, name) || strings.Contains(name, keyName) {
-			distance = min(distance, 2) // "password" for "password_file"
+		switch {
+		case keyName == name+"_file":
+			distance = 1
+		case strings.Contains(keyName, name) || strings.Contains(name, keyName):
+			distance = min(distance, 2)
 		}
 		if keyTable != table {
 			distance = 2*distance + 1

@@ -222,6 +222,7 @@ func TestFloodAndHugeMessagesIn64MiB(t *testing.T) {
 }
 
 func TestScenarioLongerThanTheKeepAlive(t *testing.T) {
+	t.Parallel() // no other parallel test may use the fixed ports
 	card := newStallingEGK()
 	in := install(t, card, "[trust]", "[cards]\ntimeout = '2m'\n[trust]")
 	replies := in.subscribe("practice", "apdugate/gw-01/reply/practice")

@@ -83,7 +83,12 @@ func mainJob(t *testing.T, s *site, egk sampleEGK) {
 	if len(egk.certificate) < 3*256 || !bytes.Equal(results[0].Data(), egk.certificate) {
 		t.Errorf("the certificate came back as %X", results)
 	}
-	if got := fmt.Sprintf("%X", card.Take()); !strings.HasSuffix(got, " 00A4040C07D2760001448000 00B0820000 00B09D0000 00A4040C0AA000000167455349474E 00B08400000000 ]") {
+	var log [][]byte
+	eventually(t, "the reset", func() bool { // vpcd does not wait for its card to hear of that
+		log = append(log, card.Take()...)
+		return len(log) > 0 && log[len(log)-1] == nil
+	})
+	if got := fmt.Sprintf("%X", log); !strings.HasSuffix(got, " 00A4040C07D2760001448000 00B0820000 00B09D0000 00A4040C0AA000000167455349474E 00B08400000000 ]") {
 		t.Errorf("the card saw %s, where an empty entry is a reset", got)
 	}
 

@@ -38,6 +38,9 @@ type UpdateState struct {
 	// Progress is in percent, while downloading.
 	Progress int    `json:"progress,omitempty"`
 	Reason   string `json:"reason,omitempty"`
+	// Cancellable is set in the phases that [UpdatePhase.CanBeCancelled]. A gateway that says [UpdateInstalling]
+	// without it installs in spite of a cancel, and yet answers as if it had stopped.
+	Cancellable bool `json:"cancellable,omitempty"`
 }
 
 // Wants reports whether the gateway is on its way to a release. With [UpdateInstalling], a reason is a doubt of that.

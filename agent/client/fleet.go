@@ -65,6 +65,11 @@ func (c *Client) watch(ctx context.Context, subscription link.Subscription, hear
 		}
 		return conn.Listen(bounded, subscription)
 	}
+	return c.keepListening(ctx, listen)
+}
+
+// keepListening calls listen for this connection and for each later one, until ctx ends.
+func (c *Client) keepListening(ctx context.Context, listen func(*link.Conn) (stop func(), err error)) error {
 	conn, reconnected := c.current()
 	stop, err := listen(conn)
 	if err != nil {
@@ -136,11 +141,13 @@ func (c *Client) Desire(ctx context.Context, device api.Device, desired *api.Des
 	echoed := make(chan struct{})
 	markEchoed := sync.OnceFunc(func() { close(echoed) })
 	conn, _ := c.current()
-	stop, err := conn.Listen(ctx, link.Subscription{Filters: []string{topic}, Receive: func(m link.Message) {
+	hear := func(m link.Message) {
 		if !m.Retained && bytes.Equal(m.Payload, payload) {
 			markEchoed()
 		}
-	}})
+	}
+	// A filter that a WishWatch shares stays subscribed, and would use up the broker's few of QoS 1.
+	stop, err := conn.Listen(ctx, link.Subscription{Filters: []string{topic}, AtMostOnce: true, Receive: hear})
 	if err != nil {
 		return err
 	}

@@ -2,7 +2,10 @@ package main
 
 import (
 	"context"
+	"errors"
 	"slices"
+
+	"github.com/alecthomas/kong"
 
 	"apdugate/agent/api"
 	"apdugate/agent/client"
@@ -33,10 +36,28 @@ func (f inventoryFlag) load() (*inventory.Inventory, error) {
 	return inv, cli.Usage(err)
 }
 
+// nameList is a flag that narrows a command. It refuses an empty value, as of an unset shell variable, which
+// would otherwise count as no flag at all.
+type nameList[Name ~string] []Name
+
+func (l *nameList[Name]) Decode(ctx *kong.DecodeContext) error {
+	var written string
+	if err := ctx.Scan.PopValueInto("name", &written); err != nil {
+		return err
+	}
+	if written == "" {
+		return errors.New("its value is empty")
+	}
+	for _, name := range kong.SplitEscaped(written, ',') {
+		*l = append(*l, Name(name))
+	}
+	return nil
+}
+
 // selectionFlags chooses gateways, beside those that a command is given by name.
 type selectionFlags struct {
-	List   inventoryFlag `embed:""`
-	Groups []string      `name:"group" placeholder:"NAME" help:"The gateways of a group in the inventory."`
+	List   inventoryFlag    `embed:""`
+	Groups nameList[string] `name:"group" placeholder:"NAME" help:"The gateways of a group in the inventory."`
 }
 
 // selection is the gateways that a command is about.

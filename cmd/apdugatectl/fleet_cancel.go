@@ -16,7 +16,7 @@ type fleetCancel struct {
 }
 
 func (*fleetCancel) Help() string {
-	return `It stops gateways that were offline during a rollout, and those that have not yet switched. What is installed or on trial stays. It fails if a gateway has switched, or does not confirm that it has stopped.
+	return `It stops gateways that were offline during a rollout, and those that have not yet switched. A rollout that is running halts. What is installed or on trial stays. It fails if a gateway has switched to the release, or does not confirm that it has stopped.
 
 Example:
 
@@ -36,8 +36,12 @@ func (c *fleetCancel) Run(ctx context.Context) error {
 		return err
 	}
 	defer connection.Close()
+	devices := chosen.gateways(view)
+	if _, err := connection.WatchWishes(ctx, devices, view.HearWish); err != nil {
+		return err
+	}
 	withdraw := func(ctx context.Context, device api.Device) error { return connection.Desire(ctx, device, nil) }
-	cancellations, err := fleet.Cancel(ctx, view, chosen.gateways(view), withdraw)
+	cancellations, err := fleet.Cancel(ctx, view, devices, withdraw)
 	if err != nil {
 		return cli.Hint(err, "some gateways may not have been told; run it again")
 	}
@@ -47,6 +51,8 @@ func (c *fleetCancel) Run(ctx context.Context) error {
 		switch {
 		case g.Outcome == fleet.TooLate:
 			cli.Printf("%s is past cancelling: %s\n", name, update)
+		case g.Outcome == fleet.Ignored:
+			cli.Printf("%s has not confirmed it: its version cannot stop once it is installing\n", name)
 		case g.Outcome == fleet.Unconfirmed && !g.Online:
 			cli.Printf("%s is offline, and may have switched; it last said: %s\n", name, update)
 		case g.Outcome == fleet.Unconfirmed:
@@ -57,7 +63,7 @@ func (c *fleetCancel) Run(ctx context.Context) error {
 		}
 	}
 	if stopped < len(cancellations) {
-		err := fmt.Errorf("%d of %d may run the release all the same", len(cancellations)-stopped, len(cancellations))
+		err := fmt.Errorf("%d of %d have switched, or may yet do so", len(cancellations)-stopped, len(cancellations))
 		return cli.Hint(err, `see "fleet status"; to go back, sign the old version again and roll it out`)
 	}
 	return nil

@@ -18,21 +18,21 @@ import (
 )
 
 type fleetRollout struct {
-	Release     string         `arg:"" help:"A release.json, or its folder."`
-	URL         string         `required:"" help:"Where gateways find the release's folder."`
-	Only        []api.Device   `placeholder:"NAME" help:"The gateways. The default is all."`
-	Selection   selectionFlags `embed:""`
-	Canary      []api.Device   `placeholder:"NAME" help:"The gateways that go first. The default is the first one online."`
-	Wave        int            `default:"10" help:"How many gateways update at once."`
-	MaxFailures int            `default:"0" help:"How many may fail before it halts. A canary never may."`
-	WaveTimeout time.Duration  `default:"30m" help:"How long a wave may take."`
-	RetryFor    time.Duration  `default:"2m" help:"How long a gateway may try again after a failed download."`
-	JSON        bool           `help:"Print the result as JSON."`
-	Broker      brokerFlags    `embed:"" group:"Broker"`
+	Release     string               `arg:"" help:"A release.json, or its folder."`
+	URL         string               `required:"" help:"Where gateways find the release's folder."`
+	Only        nameList[api.Device] `placeholder:"NAME" help:"The gateways. The default is all."`
+	Selection   selectionFlags       `embed:""`
+	Canary      nameList[api.Device] `placeholder:"NAME" help:"The gateways that go first. The default is the first one online."`
+	Wave        int                  `default:"10" help:"How many gateways update at once."`
+	MaxFailures int                  `default:"0" help:"How many may fail before it halts. A canary never may."`
+	WaveTimeout time.Duration        `default:"30m" help:"How long a wave may take."`
+	RetryFor    time.Duration        `default:"2m" help:"How long a gateway may try again after a failed download."`
+	JSON        bool                 `help:"Print the result as JSON."`
+	Broker      brokerFlags          `embed:"" group:"Broker"`
 }
 
 func (*fleetRollout) Help() string {
-	return `Run it again to go on after a halt or an interrupt. Gateways that are offline are told last, and update when they are back. With an inventory, only its gateways are told or believed.
+	return `Run it again to go on after a halt or an interrupt. It halts if someone else cancels or replaces the release of one of its gateways. Gateways that are offline are told last, and update when they are back. With an inventory, only its gateways are told or believed.
 
 Example:
 
@@ -73,7 +73,7 @@ func (c *fleetRollout) Run(ctx context.Context) error {
 		return err
 	}
 	scope := chosen.scope()
-	scope.Named = slices.Concat(scope.Named, c.Canary)
+	scope.Named = append(slices.Clone(scope.Named), c.Canary...)
 	connection, view, err := viewFleet(ctx, &c.Broker, scope)
 	if err != nil {
 		return err
@@ -93,8 +93,15 @@ func (c *fleetRollout) Run(ctx context.Context) error {
 			c.tell(fmt.Sprintf("  %s: %s", device, cli.DescribeUpdate(state)))
 		},
 	}
+	wishes, err := connection.WatchWishes(ctx, slices.Concat(rollout.Devices, rollout.Canaries), rollout.HearWish)
+	if err != nil {
+		return err
+	}
+	rollout.CatchUp = wishes.CatchUp
 	result, err := rollout.Run(ctx)
 	switch {
+	case errors.Is(err, fleet.ErrOverruled):
+		err = cli.Hint(err, `other gateways that were told go on, unless they are cancelled too; see "fleet status"`)
 	case errors.Is(err, fleet.ErrHalted):
 		err = cli.Hint(err, "mend the cause and run it again; --max-failures and --canary get past a gateway that is at fault itself")
 	case ctx.Err() != nil:

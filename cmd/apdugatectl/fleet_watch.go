@@ -18,7 +18,7 @@ import (
 const watchBacklog = 4096
 
 type fleetWatch struct {
-	Device    api.Device     `arg:"" optional:"" name:"gateway" help:"One gateway. The default is all."`
+	Device    *api.Device    `arg:"" optional:"" name:"gateway" help:"One gateway. The default is all."`
 	Selection selectionFlags `embed:""`
 	Count     int            `placeholder:"N" help:"Stop after so many lines."`
 	JSON      bool           `help:"Print one JSON object a line."`
@@ -45,8 +45,8 @@ type fleetLine struct {
 
 func (c *fleetWatch) Run(ctx context.Context) error {
 	var named []api.Device
-	if c.Device != "" && c.Device != api.AnyDevice {
-		named = append(named, c.Device)
+	if c.Device != nil && *c.Device != api.AnyDevice {
+		named = append(named, *c.Device)
 	}
 	chosen, err := c.Selection.choose(named)
 	if err != nil {
@@ -78,8 +78,8 @@ func (c *fleetWatch) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if len(named) > 0 && !slices.Contains(view.Devices(), c.Device) {
-		fmt.Fprintf(os.Stderr, "the broker knows no gateway named %s\n", c.Device)
+	if len(named) > 0 && !slices.Contains(view.Devices(), named[0]) {
+		fmt.Fprintf(os.Stderr, "the broker knows no gateway named %s\n", named[0])
 	}
 	fmt.Fprintln(os.Stderr, "watching; Ctrl-C stops")
 	for shown := 0; c.Count <= 0 || shown < c.Count; shown++ {

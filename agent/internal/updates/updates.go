@@ -59,7 +59,11 @@ type attempts struct {
 
 // New returns a follower. report hears each state, perhaps more than once.
 func New(home firmware.Home, settings func() Settings, report func(api.UpdateState)) *Follower {
-	f := &Follower{home: home, settings: settings, report: report, poked: make(chan struct{}, 1)}
+	f := &Follower{home: home, settings: settings, poked: make(chan struct{}, 1)}
+	f.report = func(state api.UpdateState) {
+		state.Cancellable = state.Phase.CanBeCancelled()
+		report(state)
+	}
 	f.wishes.changed = make(chan struct{}, 1)
 	return f
 }

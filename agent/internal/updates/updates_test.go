@@ -152,6 +152,9 @@ func (g *gateway) want(after time.Duration, state string, requests int32) {
 	if got := fmt.Sprint(g.state.Sequence, " ", g.state.Phase, " ", g.state.Reason); !strings.HasPrefix(got, state) || g.requests.Load() != requests {
 		g.t.Fatalf("got %q after %d requests; want %q after %d", got, g.requests.Load(), state, requests)
 	}
+	if g.state.Cancellable != g.state.Phase.CanBeCancelled() {
+		g.t.Fatalf("%+v misleads about a cancel", g.state)
+	}
 }
 
 func TestNothingIsFetchedForAReleaseThatWouldBeRefused(t *testing.T) {

@@ -20,8 +20,10 @@ const (
 	Stopped Outcome = iota
 	// Unconfirmed was at work on the release, and has not said that it has stopped.
 	Unconfirmed
-	// TooLate has switched to the release.
+	// TooLate has switched to the release, and may have gone back since.
 	TooLate
+	// Ignored was installing, in a version whose updater goes on whatever the gateway answers.
+	Ignored
 )
 
 // Cancellation is one gateway's outcome, with what it said last.
@@ -31,6 +33,7 @@ type Cancellation struct {
 }
 
 // Cancel takes the desired release back from each gateway, and then sees what they make of it.
+// The view has to get their wishes through [View.HearWish].
 func Cancel(
 	ctx context.Context, view *View, devices []api.Device, withdraw func(context.Context, api.Device) error,
 ) ([]Cancellation, error) {
@@ -53,21 +56,35 @@ func Cancel(
 	var all []Cancellation
 	for _, device := range devices {
 		g := view.Gateway(device)
-		all = append(all, Cancellation{g, outcomeOf(before[device], g)})
+		all = append(all, conclude(before[device], g))
 	}
 	return all, nil
 }
 
-func outcomeOf(before api.UpdateState, g Gateway) Outcome {
-	switch phase := g.Update.Phase; {
-	case phase == api.UpdateOnTrial:
-		return TooLate
-	case phase == api.UpdateInstalled && before.Phase.CanBeCancelled() && before.Sequence == g.Update.Sequence:
-		return TooLate
-	case phase == api.UpdateInstalling: // one that is offline may be in the restart that follows the switch
-		return Unconfirmed
-	case phase.CanBeCancelled() && g.Online:
-		return Unconfirmed
+func conclude(before api.UpdateState, g Gateway) Cancellation {
+	cancelled := g.wished
+	if cancelled == 0 && (before.Phase.CanBeCancelled() || before.Phase == api.UpdateOnTrial) {
+		cancelled = before.Sequence // the wish was gone already
 	}
-	return Stopped
+	hasSwitched := func(state api.UpdateState) bool {
+		if state.Phase == api.UpdateOnTrial && cancelled == 0 {
+			return true
+		}
+		switched := []api.UpdatePhase{api.UpdateOnTrial, api.UpdateInstalled, api.UpdateRolledBack}
+		return cancelled != 0 && state.Sequence == cancelled && slices.Contains(switched, state.Phase)
+	}
+	switch phase := g.Update.Phase; {
+	case hasSwitched(g.Update):
+		return Cancellation{g, TooLate}
+	case hasSwitched(before): // without the wish, it may speak of another release
+		g.Update = before
+		return Cancellation{g, TooLate}
+	case g.ignoresCancel:
+		return Cancellation{g, Ignored}
+	case phase == api.UpdateInstalling: // one that is offline may be in the restart that follows the switch
+		return Cancellation{g, Unconfirmed}
+	case phase.CanBeCancelled() && g.Online:
+		return Cancellation{g, Unconfirmed}
+	}
+	return Cancellation{g, Stopped}
 }

@@ -20,7 +20,9 @@ const (
 type Rollout struct {
 	View *View
 	// Desire sets a gateway's desired release, or takes it back.
-	Desire   func(ctx context.Context, device api.Device, wanted bool) error
+	Desire func(ctx context.Context, device api.Device, wanted bool) error
+	// CatchUp, if set, returns once [Rollout.HearWish] has been given what a lost connection held back.
+	CatchUp  func(context.Context) error
 	Sequence uint64
 
 	Devices []api.Device
@@ -36,6 +38,8 @@ type Rollout struct {
 	// OnWave and OnProgress tell how it goes.
 	OnWave     func(name string, devices []api.Device)
 	OnProgress func(api.Device, api.UpdateState)
+
+	others interference
 }
 
 // Result sorts the gateways by how far they came. Each list is in the order of their names.
@@ -91,7 +95,7 @@ func (r *Rollout) runStages(ctx context.Context) (Result, error) {
 		}
 	}
 	for ; len(result.Untouched) > 0; result.Untouched = result.Untouched[1:] {
-		if err := r.Desire(ctx, result.Untouched[0], true); err != nil {
+		if err := r.tell(ctx, result.Untouched[0]); err != nil {
 			return result, err
 		}
 		result.Later = append(result.Later, result.Untouched[0])
@@ -142,17 +146,23 @@ func (r *Rollout) runCanaries(ctx context.Context, result *Result) error {
 }
 
 func (r *Rollout) runWave(ctx context.Context, name string, wave []api.Device, result *Result) error {
+	if err := r.checkOthers(ctx); err != nil {
+		return err
+	}
 	r.OnWave(name, wave)
 	seen, firstFailed := map[api.Device]api.UpdateState{}, map[api.Device]time.Time{}
 	for _, device := range wave {
 		r.View.forgetUpdate(device)
-		if err := r.Desire(ctx, device, true); err != nil {
+		if err := r.tell(ctx, device); err != nil {
 			return err
 		}
 		result.Untouched = slices.DeleteFunc(result.Untouched, func(d api.Device) bool { return d == device })
 	}
 	for began := time.Now(); len(wave) > 0; {
 		if err := pause(ctx, lookEvery); err != nil {
+			return err
+		}
+		if err := r.others.err(); err != nil {
 			return err
 		}
 		var unfinished []api.Device
@@ -188,10 +198,38 @@ func (r *Rollout) runWave(ctx context.Context, name string, wave []api.Device, r
 	return nil
 }
 
+// checkOthers comes before each write, which would undo what someone else has written.
+func (r *Rollout) checkOthers(ctx context.Context) error {
+	if r.CatchUp != nil {
+		if err := r.CatchUp(ctx); err != nil {
+			return err
+		}
+	}
+	return r.others.err()
+}
+
+func (r *Rollout) tell(ctx context.Context, device api.Device) error {
+	if err := r.checkOthers(ctx); err != nil {
+		return err
+	}
+	if err := r.Desire(ctx, device, true); err != nil {
+		return err
+	}
+	if r.others.hasCancelled(device) { // the two have crossed, and ours may have come last
+		return errors.Join(r.others.err(), r.Desire(ctx, device, false))
+	}
+	return nil
+}
+
 func (r *Rollout) withdraw(ctx context.Context, device api.Device, state api.UpdateState) error {
 	if state.Phase == api.UpdateRolledBack { // which is never tried again
 		return nil
 	}
+	if err := r.checkOthers(ctx); err != nil {
+		return err
+	}
+	r.others.setWithdrawing(device)
+	defer r.others.setWithdrawing("")
 	return r.Desire(ctx, device, false)
 }
 

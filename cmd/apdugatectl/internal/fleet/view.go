@@ -31,6 +31,11 @@ type Gateway struct {
 	Device api.Device `json:"device"`
 	api.Status
 	Update api.UpdateState `json:"update,omitzero"`
+
+	// wished is the sequence number of the last release that it was told to run.
+	wished uint64
+	// ignoresCancel is set once it has been heard installing without [api.UpdateState.Cancellable].
+	ignoresCancel bool
 }
 
 type eventID struct {
@@ -65,6 +70,7 @@ func (v *View) Hear(news client.News) {
 		g.Status = *news.Status
 	default:
 		g.Update = *news.Update
+		g.ignoresCancel = g.ignoresCancel || g.Update.Phase == api.UpdateInstalling && !g.Update.Cancellable
 	}
 	if v.gateways == nil {
 		v.gateways = map[api.Device]Gateway{}
@@ -75,6 +81,16 @@ func (v *View) Hear(news client.News) {
 	if news.Stored {
 		v.stored[news.Device] = true
 		v.lastStored = time.Now()
+	}
+}
+
+// HearWish takes what [client.Client.WatchWishes] brings.
+func (v *View) HearWish(wish client.Wish) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if g, known := v.gateways[wish.Device]; known && wish.Desired != nil {
+		g.wished = sequenceOf(wish)
+		v.gateways[wish.Device] = g
 	}
 }
 

@@ -20,6 +20,10 @@ const (
 	// cloneAfter is how many connections in a row must have been cut off at once.
 	cloneAfter = 3
 	maxHeard   = 64
+
+	// A broker drops the status of a gateway that connects before it is listed, and nothing tells the gateway.
+	fixForStatus = "restart the gateway, so that it sends its status again; " +
+		"if that does not help, give the broker the ACL of \"fleet acl\""
 )
 
 // probe sends the gateway a request under its own name. MQTT 3.1.1 drops in silence
@@ -113,7 +117,7 @@ func (e *exam) checkACL(got echo, agentIsHere, hasNamesake bool) {
 	case agentIsHere && !slices.Contains(got.bootIDs, e.agent.BootID):
 		c.fail("the agent's reply does not come back under "+topics+"/reply", e.fixForACL())
 	case agentIsHere && got.statusOf != e.agent.BootID && !hasNamesake:
-		c.warn("the broker does not show the agent's status under "+topics+"/status", e.fixForACL())
+		c.warn("the broker does not show the agent's status under "+topics+"/status", fixForStatus)
 	default:
 		c.pass("requests get through; events and updates are not tried")
 	}
@@ -127,5 +131,6 @@ func (e *exam) fixForACL() string {
 	if login != "" && login != e.config.Device {
 		return fmt.Sprintf("this gateway logs in as %.64q, but its device is %q: make them the same", login, e.config.Device)
 	}
-	return "have the operator list this gateway in the inventory, and give the broker the ACL of \"fleet acl\""
+	return "have the operator list this gateway in the inventory, and give the broker the ACL of \"fleet acl\"; " +
+		"then restart the gateway"
 }

@@ -150,7 +150,7 @@ func (r statusRow) notes() []string {
 	}
 	notes := slices.Clone(r.Warnings)
 	if r.Missing {
-		notes = append(notes, "it never came, or the broker has lost its status")
+		notes = append(notes, "it never came, or the broker lacks its status; if it runs, restart it")
 	}
 	if phase := r.Update.Phase; phase != "" && phase != api.UpdateIdle && phase != api.UpdateInstalled {
 		notes = append(notes, "update "+cli.DescribeUpdate(r.Update))

@@ -5,15 +5,15 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
 	"slices"
 	"time"
 
+	"apdugate/agent/api"
 	"apdugate/cmd/apdugatectl/internal/inventory"
 	"apdugate/cmd/apdugatectl/internal/replace"
 	"apdugate/cmd/apdugatectl/internal/revocation"
 	"apdugate/cmd/internal/cli"
-	"apdugate/scenario/devpki"
+	"apdugate/scenario/certs"
 	"apdugate/scenario/text"
 )
 
@@ -35,6 +35,9 @@ Example:
 }
 
 func (c *pkiRevoke) Run(p *program) error {
+	if err := api.CheckName(c.Name); err != nil {
+		return cli.Usage(err)
+	}
 	if c.Files.NATS != "" && c.List.Inventory == "" {
 		return cli.Usagef("--nats needs --inventory, since NATS reads no CRL")
 	}
@@ -45,7 +48,7 @@ func (c *pkiRevoke) Run(p *program) error {
 	}
 	isSigner := slices.ContainsFunc(index.Signers, func(s issuedSigner) bool { return s.Name == c.Name })
 	if !isSigner {
-		return c.revokeLogin(folder)
+		return c.revokeLogin(folder, false)
 	}
 	if err := folder.revokeSigner(c.Name); err != nil {
 		return err
@@ -55,7 +58,7 @@ func (c *pkiRevoke) Run(p *program) error {
 	if _, err := os.Stat(folder.path(brokerCA + ".key")); err != nil {
 		return nil //nolint:nilerr // see above
 	}
-	if err := c.revokeLogin(folder); !errors.Is(err, errNoLogin) {
+	if err := c.revokeLogin(folder, true); !errors.Is(err, errNoLogin) {
 		return err
 	}
 	return nil
@@ -64,7 +67,7 @@ func (c *pkiRevoke) Run(p *program) error {
 var errNoLogin = errors.New("this PKI has no signer, gateway or client of that name")
 
 // revokeLogin stores the revocation before all that follows from it, so that a second run completes the first.
-func (c *pkiRevoke) revokeLogin(folder pkiFolder) error {
+func (c *pkiRevoke) revokeLogin(folder pkiFolder, isSigner bool) error {
 	ca, list, unlock, err := folder.openRevocations()
 	if err != nil {
 		return err
@@ -74,14 +77,24 @@ func (c *pkiRevoke) revokeLogin(folder pkiFolder) error {
 	if err != nil {
 		return err
 	}
+	isBroker, isLogin := c.roles(folder, issued)
+	if isBroker && !isLogin && c.checkListed(isSigner) != nil {
+		return cli.Hint(cli.Usagef("%s is a broker, and neither gateways nor the nodes of NATS read a CRL", c.Name),
+			"if its key is stolen, make a new PKI, and have everyone trust that one's CA in this one's place")
+	}
 	revoked := list.Revoke(c.Name, issued, time.Now())
 	if len(revoked) == 0 {
-		return cli.Hint(cli.Usagef("%.70q: %w", c.Name, errNoLogin),
-			"give its certificate with --issued, or shut the name out by a [[revoked]] block in the inventory")
+		if err := c.checkListed(isSigner); err != nil {
+			return err
+		}
 	}
 	marked, inv, err := c.markInInventory(revoked)
 	if err != nil {
-		return cli.Usage(err)
+		return c.refuseInventory(err)
+	}
+	otherLists, err := listsToKeep(c.Files.Mosquitto, ca.Cert)
+	if err != nil {
+		return fmt.Errorf("%w\nthe login of %s has not been revoked", err, c.Name)
 	}
 	if err := replace.File(folder.path(revokedName), list.Encode()); err != nil {
 		return err
@@ -89,15 +102,49 @@ func (c *pkiRevoke) revokeLogin(folder pkiFolder) error {
 	for _, entry := range revoked {
 		cli.Printf("revoked %s, serial number %s\n", entry.Name, entry.Serial)
 	}
-	err = folder.publishCRL(ca, list, c.Files.Mosquitto)
+	err = folder.publishCRL(ca, list, c.Files.Mosquitto, otherLists)
 	if inv != nil {
 		err = errors.Join(err, writeAndSay(c.List.Inventory, marked), c.Files.writeRules(inv))
 	}
 	if err != nil {
 		return cli.Hint(err, "the broker does not know of it yet; mend this, and run the same command again")
 	}
-	c.sayWhatIsLeft(folder.archive().IsAsOldAs(ca.Cert))
+	c.sayWhatCRLLacks(len(revoked), folder.archive().IsAsOldAs(ca.Cert))
+	c.sayWhatIsLeft(len(revoked) > 0)
+	if isBroker {
+		cli.Printf("that holds for its login only: its certificate as a broker is still trusted\n")
+	}
 	return nil
+}
+
+// roles says what the certificates of the name are for.
+func (c *pkiRevoke) roles(folder pkiFolder, issued []*x509.Certificate) (isBroker, isLogin bool) {
+	for _, cert := range issued {
+		if cert.Subject.CommonName == c.Name {
+			isBroker = isBroker || revocation.IsBrokers(cert)
+			isLogin = isLogin || !revocation.IsBrokers(cert)
+		}
+	}
+	own, _ := certs.ReadFiles(folder.path(c.Name + ".pem")) // one that only serves is not among the logins
+	return isBroker || slices.ContainsFunc(own, revocation.IsBrokers), isLogin
+}
+
+// checkListed is for a name without a certificate, which only an inventory can shut out.
+func (c *pkiRevoke) checkListed(isSigner bool) error {
+	inv, err := c.List.load()
+	switch {
+	case err != nil && !isSigner:
+		return c.refuseInventory(err)
+	case err != nil || inv == nil || !inv.Lists(c.Name):
+		return cli.Hint(cli.Usagef("%.70q: %w", c.Name, errNoLogin),
+			"give its certificate with --issued, or an --inventory that lists it")
+	}
+	return nil
+}
+
+func (c *pkiRevoke) refuseInventory(err error) error {
+	return cli.Hint(cli.Usagef("%w\nthe login of %s has not been revoked", err, c.Name),
+		"mend the inventory, and run the same command again")
 }
 
 // issued also looks where "pki device" puts its files, for those from before the PKI kept copies.
@@ -125,7 +172,7 @@ func (c *pkiRevoke) markInInventory(revoked []revocation.Entry) ([]byte, *invent
 	if err != nil {
 		return nil, nil, err
 	}
-	var names []string
+	names := []string{c.Name}
 	for _, entry := range revoked {
 		names = append(names, entry.Name)
 	}
@@ -133,11 +180,19 @@ func (c *pkiRevoke) markInInventory(revoked []revocation.Entry) ([]byte, *invent
 	return inventory.Revoke(c.List.Inventory, data, slices.Compact(names), time.Now())
 }
 
-func (c *pkiRevoke) sayWhatIsLeft(hasAllCopies bool) {
-	if !hasAllCopies {
+func (c *pkiRevoke) sayWhatCRLLacks(revoked int, hasAllCopies bool) {
+	switch {
+	case revoked == 0:
+		cli.Printf("revoked %s in the inventory only\n", c.Name)
+		cli.Printf("the CRL lacks it, since this PKI has no copy of its certificate: its key can\n")
+		cli.Printf("still log in at Mosquitto, without any right; give the certificate with --issued\n")
+	case !hasAllCopies:
 		cli.Printf("this PKI lacks copies of what an older apdugatectl signed with --csr;\n")
 		cli.Printf("if a certificate is missing above, give it with --issued\n")
 	}
+}
+
+func (c *pkiRevoke) sayWhatIsLeft(isOnCRL bool) {
 	switch {
 	case c.List.Inventory == "" && c.Files.Mosquitto == "":
 		cli.Printf("give the CRL to Mosquitto as its crlfile, and restart it; a reload ends no open connection\n")
@@ -145,67 +200,9 @@ func (c *pkiRevoke) sayWhatIsLeft(hasAllCopies bool) {
 		cli.Printf("see that crlfile is switched on, and restart Mosquitto; without an inventory, a reload ends no open connection\n")
 	case c.Files == brokerFileFlags{}:
 		cli.Printf("give the broker the CRL and the rules of \"fleet acl\", and reload it\n")
+	case !isOnCRL:
+		cli.Printf("it loses its rights once the broker has reloaded\n")
 	default:
 		cli.Printf("it is shut out once the broker has reloaded\n")
 	}
-}
-
-type pkiCRL struct {
-	Mosquitto string `placeholder:"DIR" help:"Write it into Mosquitto's folder too, as in /etc/mosquitto/apdugate."`
-}
-
-func (*pkiCRL) Help() string {
-	return `"pki init" and "pki revoke" do this too. It is for a PKI that has no ` + crlName + `, without which the shipped Mosquitto configuration does not start.`
-}
-
-func (c *pkiCRL) Run(p *program) error {
-	ca, list, unlock, err := p.PKI.Dir.openRevocations()
-	if err != nil {
-		return err
-	}
-	defer unlock()
-	return p.PKI.Dir.publishCRL(ca, list, c.Mosquitto)
-}
-
-// openRevocations keeps other commands out until unlock, so that none writes a CRL that lacks this one's entries.
-func (f pkiFolder) openRevocations() (ca *devpki.Identity, list *revocation.List, unlock func(), err error) {
-	if ca, err = devpki.Load(f.path(brokerCA)); err != nil {
-		return nil, nil, nil, f.explain(err)
-	}
-	lock, err := f.lock(revokedName + ".lock")
-	if err != nil {
-		return nil, nil, nil, err
-	}
-	unlock = func() {
-		lock.Close()
-		os.Remove(lock.Name())
-	}
-	if list, err = f.readRevoked(); err != nil {
-		unlock()
-		return nil, nil, nil, err
-	}
-	return ca, list, unlock, nil
-}
-
-func (f pkiFolder) readRevoked() (*revocation.List, error) {
-	list, err := revocation.ReadList(f.path(revokedName))
-	if err != nil {
-		return nil, err
-	}
-	if err := list.CheckCovers(f.path(crlName)); err != nil {
-		return nil, cli.Hint(fmt.Errorf("%s: %w", f.path(revokedName), err),
-			"put it back from a backup; or delete that CRL, and revoke its names again")
-	}
-	return list, nil
-}
-
-func (f pkiFolder) publishCRL(ca *devpki.Identity, list *revocation.List, mosquitto string) error {
-	crl, err := list.CRL(ca)
-	if err != nil {
-		return fmt.Errorf("%s: %w", f.path(revokedName), err)
-	}
-	if err := writeAndSay(f.path(crlName), crl); err != nil || mosquitto == "" {
-		return err
-	}
-	return writeAndSay(filepath.Join(mosquitto, crlName), crl)
 }

@@ -60,7 +60,7 @@ type revokedEntry struct {
 type Member struct {
 	// Name has passed [api.CheckName], and no other member has it.
 	Name string
-	// Subject is the whole subject of its certificate, in printable characters.
+	// Subject is that of its certificate as NATS knows it, in printable characters.
 	Subject string
 }
 
@@ -119,7 +119,7 @@ func Parse(path string, data []byte) (*Inventory, error) {
 
 func (f *file) member(name, subject string) Member {
 	subject = cmp.Or(subject, f.Subject, developmentSubject)
-	return Member{Name: name, Subject: strings.ReplaceAll(subject, nameMark, name)}
+	return Member{Name: name, Subject: asNATSKnows(strings.ReplaceAll(subject, nameMark, name), name)}
 }
 
 func (f *file) resolve() *Inventory {
@@ -209,6 +209,14 @@ func (inv *Inventory) InGroups(groups []string) ([]api.Device, error) {
 		devices = append(devices, members...)
 	}
 	return sortedSet(devices), nil
+}
+
+// Lists reports whether a name is a member's, or revoked.
+func (inv *Inventory) Lists(name string) bool {
+	_, isGateway := inv.find(api.Device(name))
+	isClient := slices.ContainsFunc(inv.Clients, func(c Client) bool { return c.Name == name })
+	isOperator := slices.ContainsFunc(inv.Operators, func(m Member) bool { return m.Name == name })
+	return isGateway || isClient || isOperator || inv.revoked[name]
 }
 
 // CheckGateway says why a name is not one of the gateways, if it is not.

@@ -112,8 +112,33 @@ func TestRevokeOnlyAddsToTheFile(t *testing.T) {
 			t.Errorf("got %s", got)
 		}
 	}
-	if _, _, err := inventory.Revoke("f", []byte("version = 1\nrevoked = []"), []string{"a"}, day); err == nil {
-		t.Error("a file that would not open again was returned")
+}
+
+func TestRevokeAddsToAnArray(t *testing.T) {
+	for _, line := range []string{"revoked = []", `"revoked"=[{name = "c"}] # c`, "revoked = [\n  {name = 'c'},\n]"} {
+		file := "version = 1\n" + line + "\n[[gateway]]\nname = 'a'\n[[gateway]]\nname = 'b'"
+		data, inv, err := inventory.Revoke("f", []byte(file), []string{"a", "b"}, time.Time{})
+		if err != nil || len(inv.Gateways) > 0 || inv.Lists("c") == (line == "revoked = []") {
+			t.Errorf("%s: got %v and:\n%s", line, err, data)
+		}
+	}
+}
+
+func TestSubjectLosesWhatNATSLeavesOut(t *testing.T) {
+	for written, want := range map[string]string{
+		`emailAddress=a@b.de,CN={name},O=Acme,C=DE`:                 `CN=a,O=Acme,C=DE`,
+		`CN={name},title=Dr,O=M\C3\BCller\, Inc.,street=Way 1,C=DE`: `CN=a,O=Müller\, Inc.,STREET=Way 1,C=DE`,
+		`C = DE, O = Acme, CN = {name}, emailAddress = a@b.de`:      `CN=a,O=Acme,C=DE`,
+		`UID=1,CN={name},OU=y,OU=x,DC=example,DC=org`:               `CN=a,OU=x+OU=y,DC=org,DC=example`,
+		// These stay: NATS knows every attribute, or the rest would fit others too.
+		`C = DE, CN = {name}`:         `C = DE, CN = a`,
+		`UID={name},O=Acme`:           `UID=a,O=Acme`,
+		`UID={name},CN=gateway,O=One`: `UID=a,CN=gateway,O=One`,
+	} {
+		inv, err := inventory.Parse("f", []byte("version = 1\nsubject = '"+written+"'\n[[operator]]\nname = 'a'"))
+		if err != nil || inv.Operators[0].Subject != want {
+			t.Errorf("%s: got %+v, %v", written, inv, err)
+		}
 	}
 }
 

@@ -2,6 +2,7 @@ package inventory
 
 import (
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -29,7 +30,7 @@ func Draft(devices []api.Device, operator string) []byte {
 	return append(draft, draftsEnd...)
 }
 
-// Revoke returns a file's content, as UTF-8, with a block at its end for each name that is not
+// Revoke returns a file's content, as UTF-8, with an entry for each name that is not
 // yet revoked. All else stays as its author wrote it.
 func Revoke(path string, data []byte, names []string, now time.Time) ([]byte, *Inventory, error) {
 	before, err := Parse(path, data)
@@ -40,13 +41,26 @@ func Revoke(path string, data []byte, names []string, now time.Time) ([]byte, *I
 	if len(names) == 0 {
 		return data, before, nil
 	}
-	data = []byte(strings.TrimRight(text.Decode(data), "\n") + "\n")
+	content := strings.TrimRight(text.Decode(data), "\n") + "\n"
 	for _, name := range names {
-		data = fmt.Appendf(data, "\n[[revoked]] # on %s\nname = %q\n", now.Format(time.DateOnly), name)
+		content = withRevoked(content, name, now)
 	}
+	data = []byte(content)
 	after, err := Parse(path, data)
 	if err != nil {
 		return nil, nil, fmt.Errorf("a [[revoked]] block cannot be added: %w", err)
 	}
 	return data, after, nil
+}
+
+// revokedArray is the start of "revoked = [...]", to which TOML lets no block add.
+var revokedArray = regexp.MustCompile(`(?m)^[ \t]*["']?revoked["']?[ \t]*=[ \t]*\[`)
+
+func withRevoked(content, name string, now time.Time) string {
+	day := now.Format(time.DateOnly)
+	if found := revokedArray.FindStringIndex(content); found != nil {
+		end := found[1]
+		return content[:end] + fmt.Sprintf("\n  {name = %q}, # on %s\n", name, day) + strings.TrimPrefix(content[end:], "\n")
+	}
+	return content + fmt.Sprintf("\n[[revoked]] # on %s\nname = %q\n", day, name)
 }

@@ -46,9 +46,10 @@ func TestWishesOfManyGatewaysAreFollowedAcrossAnOutage(t *testing.T) {
 	defer listener.Close()
 	var relay wishRelay
 	go relay.serve(listener, strings.TrimPrefix(box.Broker, "mqtt://"))
-	links := make(chan error, 16)
+	isLinked := make(chan bool, 16)
 	operator := must(client.Dial(t.Context(), client.Options{
-		Brokers: []string{"mqtt://" + listener.Addr().String()}, Name: "operator", OnLink: func(err error) { links <- err },
+		Brokers: []string{"mqtt://" + listener.Addr().String()}, Name: "operator",
+		OnLink: func(err error) { isLinked <- err == nil },
 	}))
 	defer operator.Close()
 
@@ -67,7 +68,7 @@ func TestWishesOfManyGatewaysAreFollowedAcrossAnOutage(t *testing.T) {
 
 	relay.Lock()
 	relay.latest.Close()
-	<-links
+	<-isLinked
 	check(other.Desire(t.Context(), "gw-1", nil))
 	check(other.Desire(t.Context(), "gw-2", &api.Desired{URL: "second"}))
 	relay.Unlock()

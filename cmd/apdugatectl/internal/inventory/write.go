@@ -59,8 +59,8 @@ var revokedArray = regexp.MustCompile(`(?m)^[ \t]*["']?revoked["']?[ \t]*=[ \t]*
 func withRevoked(content, name string, now time.Time) string {
 	day := now.Format(time.DateOnly)
 	if found := revokedArray.FindStringIndex(content); found != nil {
-		end := found[1]
-		return content[:end] + fmt.Sprintf("\n  {name = %q}, # on %s\n", name, day) + strings.TrimPrefix(content[end:], "\n")
+		rest := strings.TrimPrefix(content[found[1]:], "\n")
+		return fmt.Sprintf("%s\n  {name = %q}, # on %s\n%s", content[:found[1]], name, day, rest)
 	}
 	return content + fmt.Sprintf("\n[[revoked]] # on %s\nname = %q\n", day, name)
 }

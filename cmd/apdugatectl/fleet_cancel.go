@@ -16,7 +16,7 @@ type fleetCancel struct {
 }
 
 func (*fleetCancel) Help() string {
-	return `It stops gateways that were offline during a rollout, and those that have not yet switched. A rollout that is running halts. What is installed or on trial stays. It fails if a gateway has switched to the release, or does not confirm that it has stopped.
+	return `It stops gateways that were offline during a rollout, and those that have not yet switched. A rollout that is running halts. What is installed or on trial stays. It fails if a gateway that was at work on the release has switched to it, or does not confirm that it has stopped.
 
 Example:
 
@@ -51,6 +51,9 @@ func (c *fleetCancel) Run(ctx context.Context) error {
 		switch {
 		case g.Outcome == fleet.TooLate:
 			cli.Printf("%s is past cancelling: %s\n", name, update)
+		case g.Outcome == fleet.Finished:
+			cli.Printf("%s has no release to fetch; it was through with this one: %s\n", name, update)
+			stopped++
 		case g.Outcome == fleet.Ignored:
 			cli.Printf("%s has not confirmed it: its version cannot stop once it is installing\n", name)
 		case g.Outcome == fleet.Unconfirmed && !g.Online:

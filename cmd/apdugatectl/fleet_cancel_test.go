@@ -71,7 +71,7 @@ func TestCancelHaltsARolloutAndKnowsItsRelease(t *testing.T) {
 	gateway.Publish(sandbox.Device.UpdateDesired(), 1, true, `{"release": `+string(release)+`}`).Wait()
 	gateway.Publish(sandbox.Device.UpdateState(), 1, true, `{"state": "installed", "sequence": 7}`).Wait()
 	output, err = ctl("fleet cancel").CombinedOutput()
-	if err == nil || !strings.Contains(string(output), "demo is past cancelling: installed") {
+	if err != nil || !strings.Contains(string(output), "it was through with this one: installed") {
 		t.Errorf("cancel ended with %v and:\n%s", err, output)
 	}
 }

@@ -24,6 +24,8 @@ const (
 	TooLate
 	// Ignored was installing, in a version whose updater goes on whatever the gateway answers.
 	Ignored
+	// Finished was through with the release before the cancel, as most are after a rollout.
+	Finished
 )
 
 // Cancellation is one gateway's outcome, with what it said last.
@@ -74,6 +76,9 @@ func conclude(before api.UpdateState, g Gateway) Cancellation {
 		return cancelled != 0 && state.Sequence == cancelled && slices.Contains(switched, state.Phase)
 	}
 	switch phase := g.Update.Phase; {
+	case hasSwitched(before) && before.Phase != api.UpdateOnTrial:
+		g.Update = before
+		return Cancellation{g, Finished}
 	case hasSwitched(g.Update):
 		return Cancellation{g, TooLate}
 	case hasSwitched(before): // without the wish, it may speak of another release

@@ -26,7 +26,6 @@ func stampOf(path string) (Stamp, bool) {
 	return Stamp{Path: path, Size: info.Size(), Modified: info.ModTime()}, true
 }
 
-
 // Equal reports whether both are of the same version of one file.
 func (s Stamp) Equal(other Stamp) bool {
 	return s.Path == other.Path && s.Size == other.Size && s.Modified.Equal(other.Modified)

@@ -222,7 +222,7 @@ func (a *atOnce) run(name string, test func(t *testing.T)) { a.Go(func() { a.t.R
 const shippedLimit = 2359296
 
 func TestSlowLineCarriesLargeMessages(t *testing.T) {
-	t.Parallel() // it has ports of its own
+	t.Parallel()                   // it has ports of its own
 	const largestRequest = 770_000 // in base64, with its signature
 	all := atOnce{t: t}
 	defer all.Wait()

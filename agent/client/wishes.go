@@ -13,9 +13,6 @@ import (
 	"apdugate/agent/internal/link"
 )
 
-// retainedWithin is how soon after a subscription its retained messages come. MQTT does not say that there is none.
-const retainedWithin = 3 * time.Second
-
 // Wish is what a gateway's update/desired holds.
 type Wish struct {
 	Device api.Device
@@ -74,7 +71,7 @@ func (w *WishWatch) listen(ctx context.Context, conn *link.Conn, filters []strin
 	receive := func(m link.Message) { w.receive(m, heard, isFirst) }
 	stop, err = conn.Listen(ctx, link.Subscription{Filters: filters, AtMostOnce: true, Receive: receive})
 	if err == nil && !isFirst {
-		time.AfterFunc(retainedWithin, func() { w.tellOfMissing(conn, heard) })
+		time.AfterFunc(link.RetainedWithin, func() { w.tellOfMissing(conn, heard) })
 	}
 	return stop, err
 }
@@ -118,7 +115,7 @@ func (w *WishWatch) tellOfMissing(conn *link.Conn, heard map[api.Device]bool) {
 func (w *WishWatch) CatchUp(ctx context.Context) error {
 	const lookEvery = 50 * time.Millisecond
 	tooLong := errors.New("the connection to the broker is not back")
-	ctx, cancel := context.WithTimeoutCause(ctx, w.client.timeout+retainedWithin, tooLong)
+	ctx, cancel := context.WithTimeoutCause(ctx, w.client.timeout+link.RetainedWithin, tooLong)
 	defer cancel()
 	for !w.isCaughtUp() {
 		select {

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	mqtt "github.com/eclipse/paho.mqtt.golang"
 )
@@ -16,6 +17,9 @@ const (
 	// filtersPerPacket is the most that AWS IoT takes in one SUBSCRIBE.
 	filtersPerPacket = 8
 )
+
+// RetainedWithin is how soon after a subscription its retained messages come. MQTT does not say that there is none.
+const RetainedWithin = 3 * time.Second
 
 // ErrSubscription reports a refused one.
 var ErrSubscription = errors.New("the broker refused the subscription")

@@ -9,12 +9,9 @@ import (
 	"time"
 
 	"apdugate/agent/api"
+	"apdugate/agent/internal/link"
 	"apdugate/firmware"
 )
-
-// retainedWithin is how soon after a subscription its retained message comes, if there is one. MQTT does not say
-// that there is none. Nothing is installed in the meantime, so a message that is later costs only a download.
-const retainedWithin = 3 * time.Second
 
 // wish is what update/desired last said.
 type wish struct {
@@ -84,6 +81,7 @@ func (f *Follower) Desire(payload []byte) {
 
 // Listen subscribes to update/desired on a new connection, and believes what comes over it until lost is closed.
 // A cancel leaves no retained message, so silence after the subscription counts as one.
+// Nothing is installed in the meantime, so a message that is later costs only a download.
 func (f *Follower) Listen(lost <-chan struct{}, subscribe func(hear func(payload []byte)) error) error {
 	var connection uint64
 	f.wishes.change(func(w *wish) bool {
@@ -104,7 +102,7 @@ func (f *Follower) Listen(lost <-chan struct{}, subscribe func(hear func(payload
 	go func() {
 		defer whileItLasts((*wish).endConnection)
 		select {
-		case <-time.After(retainedWithin):
+		case <-time.After(link.RetainedWithin):
 			whileItLasts(func(w *wish) bool { return !w.isCurrent && w.set(nil) })
 			<-lost
 		case <-lost:

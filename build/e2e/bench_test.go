@@ -20,7 +20,7 @@ import (
 
 	"apdugate/agent/api"
 	"apdugate/agent/client"
-	"apdugate/drivers/quickack"
+	"apdugate/internal/quickack"
 	"apdugate/scenario"
 	"apdugate/scenario/sign"
 )

@@ -19,8 +19,8 @@ import (
 
 	"apdugate/agent/api"
 	"apdugate/agent/client"
-	"apdugate/drivers/quickack"
 	"apdugate/drivers/sim"
+	"apdugate/internal/quickack"
 	"apdugate/scenario"
 	"apdugate/scenario/apdu"
 )

@@ -10,7 +10,7 @@ import (
 	"slices"
 	"time"
 
-	"apdugate/drivers/quickack"
+	"apdugate/internal/quickack"
 	"apdugate/scenario/text"
 )
 

@@ -9,7 +9,7 @@ import (
 	"net"
 	"time"
 
-	"apdugate/drivers/quickack"
+	"apdugate/internal/quickack"
 )
 
 // grace is how long past a command's timeout its client has to say so.

@@ -9,7 +9,7 @@ import (
 	"math"
 	"net"
 
-	"apdugate/drivers/quickack"
+	"apdugate/internal/quickack"
 )
 
 // VPCDAddress is where the first slot of vsmartcard's virtual reader listens.

@@ -12,7 +12,7 @@ import (
 	"syscall"
 
 	"apdugate/agent/internal/egress"
-	"apdugate/drivers/quickack"
+	"apdugate/internal/quickack"
 )
 
 // dialSocket returns the stream that MQTT runs over.

@@ -14,7 +14,7 @@ import (
 	mqtt "github.com/eclipse/paho.mqtt.golang"
 
 	"apdugate/agent/config"
-	"apdugate/drivers/quickack"
+	"apdugate/internal/quickack"
 )
 
 func check(err error) {

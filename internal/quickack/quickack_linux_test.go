@@ -5,7 +5,7 @@ import (
 	"syscall"
 	"testing"
 
-	"apdugate/drivers/quickack"
+	"apdugate/internal/quickack"
 )
 
 func TestAcknowledgementsAreQuickAfterEachRead(t *testing.T) {

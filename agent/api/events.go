@@ -81,7 +81,8 @@ const ExpiryNotice = 30 * 24 * time.Hour
 // Summary puts an event into one line.
 func (e Event) Summary() string {
 	p := e.Parameters
-	words := slices.DeleteFunc([]string{string(e.Topic), p.CardType, p.Reader, p.Timer, p.Version}, func(word string) bool { return word == "" })
+	words := []string{string(e.Topic), p.CardType, p.Reader, p.Timer, p.Version}
+	words = slices.DeleteFunc(words, func(word string) bool { return word == "" })
 	if p.Value != nil && !*p.Value {
 		words = append(words, "(its owner has been told)")
 	}

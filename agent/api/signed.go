@@ -14,7 +14,8 @@ import (
 // It fails with [scenario.CodeMalformed].
 func (r Request) Signed() (signed []byte, beside envelope.Beside, err error) {
 	if (r.SignedScenario == "") == (r.Signature == "") {
-		return nil, beside, scenario.Errorf(scenario.CodeMalformed, "SecureSendAPDU needs either signedScenario, or document and signature")
+		return nil, beside, scenario.Errorf(scenario.CodeMalformed,
+			"SecureSendAPDU needs either signedScenario, or document and signature")
 	}
 	if r.Document != "" {
 		if beside.Document, err = text.Base64(r.Document); err != nil {

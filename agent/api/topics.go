@@ -52,7 +52,8 @@ var namePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._@-]{0,63}$`)
 // topic, or one file name.
 func CheckName(name string) error {
 	if !namePattern.MatchString(name) {
-		return fmt.Errorf("%.70q is not a name: use up to 64 letters, digits and . _ @ -, and start with a letter or digit", name)
+		return fmt.Errorf("%.70q is not a name: "+
+			"use up to 64 letters, digits and . _ @ -, and start with a letter or digit", name)
 	}
 	return nil
 }

@@ -53,7 +53,12 @@ func (s UpdateState) Wants(sequence uint64) bool {
 func UpdateStateOf(s firmware.State) UpdateState {
 	switch {
 	case s.RolledBack != nil:
-		return UpdateState{Phase: UpdateRolledBack, Version: s.RolledBack.Version, Sequence: s.RolledBack.Sequence, Reason: s.RolledBack.Reason}
+		return UpdateState{
+			Phase:    UpdateRolledBack,
+			Version:  s.RolledBack.Version,
+			Sequence: s.RolledBack.Sequence,
+			Reason:   s.RolledBack.Reason,
+		}
 	case s.Trial != nil:
 		return UpdateState{Phase: UpdateOnTrial, Version: s.Current.Version, Sequence: s.Current.Sequence}
 	case s.Current.Slot != "":

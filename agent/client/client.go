@@ -67,8 +67,9 @@ func Dial(ctx context.Context, options Options) (*Client, error) {
 	}
 	c.conn = first
 	c.open, c.close = context.WithCancelCause(context.Background())
-	dial := func(ctx context.Context) (conn *link.Conn, err error) {
-		if conn, first = first, nil; conn != nil {
+	dial := func(ctx context.Context) (*link.Conn, error) {
+		if conn := first; conn != nil {
+			first = nil
 			return conn, nil
 		}
 		return link.DialAny(ctx, settings)
@@ -80,7 +81,11 @@ func Dial(ctx context.Context, options Options) (*Client, error) {
 		}
 		connected = err == nil
 	}
-	c.workers.Go(func() { link.Maintain(c.open, dial, func(conn *link.Conn) { tell(nil); c.use(conn) }, tell) })
+	serve := func(conn *link.Conn) {
+		tell(nil)
+		c.use(conn)
+	}
+	c.workers.Go(func() { link.Maintain(c.open, dial, serve, tell) })
 	return c, nil
 }
 
@@ -94,7 +99,8 @@ func (c *Client) use(conn *link.Conn) {
 	c.mu.Lock()
 	if c.conn != conn {
 		close(c.reconnected)
-		c.conn, c.reconnected = conn, make(chan struct{})
+		c.conn = conn
+		c.reconnected = make(chan struct{})
 	}
 	c.mu.Unlock()
 	select {

@@ -37,7 +37,8 @@ func (c *Client) withReplyTimeout(ctx context.Context) (context.Context, context
 	check = func() {
 		now, _ := c.current()
 		if now != conn {
-			conn, busy = now, 0
+			conn = now
+			busy = 0
 		}
 		extension := conn.BusyFor() - busy
 		busy += extension
@@ -55,13 +56,16 @@ func (c *Client) withReplyTimeout(ctx context.Context) (context.Context, context
 }
 
 // exchange publishes the same bytes until a reply comes, and says how often they may have gone out.
-func (c *Client) exchange(ctx context.Context, device api.Device, request api.Request) (_ api.Reply, sent int, _ error) {
+func (c *Client) exchange(
+	ctx context.Context, device api.Device, request api.Request,
+) (_ api.Reply, sent int, _ error) {
 	payload, err := json.Marshal(request)
 	if err != nil {
 		return api.Reply{}, 0, err
 	}
 	if len(payload) > api.MaxRequestSize {
-		return api.Reply{}, 0, scenario.Errorf(scenario.CodeMalformed, "the request has %d bytes; the limit is %d MiB", len(payload), api.MaxRequestSize>>20)
+		return api.Reply{}, 0, scenario.Errorf(scenario.CodeMalformed,
+			"the request has %d bytes; the limit is %d MiB", len(payload), api.MaxRequestSize>>20)
 	}
 	replies, forget, err := c.expect(replyKey{device, request.ID})
 	if err != nil {
@@ -120,7 +124,8 @@ func (s *sending) maySend(ctx context.Context, conn *link.Conn) bool {
 	return ctx.Err() == nil && conn.Err() == nil && (s.count == 0 || time.Since(s.began) < resendWindow)
 }
 
-// send publishes one more copy, if that is possible and safe. It fails only for a request that the broker will not take.
+// send publishes one more copy, if that is possible and safe.
+// It fails only for a request that the broker will not take.
 func (s *sending) send(ctx context.Context, conn *link.Conn) error {
 	if !s.maySend(ctx, conn) {
 		return nil
@@ -142,7 +147,8 @@ func (s *sending) send(ctx context.Context, conn *link.Conn) error {
 	// A size that has passed before gets more tries, since the line is then the likelier cause.
 	if s.hangUps >= maxHangUps && isLargestYet || s.hangUps >= 2*maxHangUps {
 		return scenario.Errorf(scenario.CodeMalformed,
-			"the broker hung up each time that the request was sent; its %d bytes may be over the broker's packet limit", size)
+			"the broker hung up each time that the request was sent; "+
+				"its %d bytes may be over the broker's packet limit", size)
 	}
 	return nil
 }

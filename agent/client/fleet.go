@@ -120,7 +120,8 @@ func readNews(m link.Message) (News, bool) {
 	default:
 		_ = json.Unmarshal(m.Payload, &news.Event)
 	}
-	return news, api.CheckName(string(news.Device)) == nil && (news.Status != nil || news.Update != nil || news.Event != nil)
+	hasContent := news.Status != nil || news.Update != nil || news.Event != nil
+	return news, api.CheckName(string(news.Device)) == nil && hasContent
 }
 
 // Desire tells a gateway which release to run, now or whenever it comes online. Nil takes that back.

@@ -126,12 +126,14 @@ func (s *Session) open(ctx context.Context, request api.Request) error {
 		return fmt.Errorf("the gateway's session id: %w", err)
 	}
 	// From here on a second card within reach does not make our calls ambiguous.
-	s.target.CardHandle, s.bootID = cmp.Or(reply.CardHandle, s.target.CardHandle), reply.BootID
+	s.target.CardHandle = cmp.Or(reply.CardHandle, s.target.CardHandle)
+	s.bootID = reply.BootID
 	return nil
 }
 
 func (s *Session) send(ctx context.Context, request api.Request, hasCommands bool) (api.Reply, error) {
-	request.Context, request.CardHandle = s.target.Context, s.target.CardHandle
+	request.Context = s.target.Context
+	request.CardHandle = s.target.CardHandle
 	commands := func() bool { return hasCommands }
 	return s.client.do(ctx, s.target.Device, request, stakes{commands: commands, bootID: s.bootID})
 }
@@ -199,10 +201,14 @@ func (s *Session) Close(ctx context.Context) error {
 	var err error
 	if s.usesJWT {
 		_, err = s.send(ctx, api.Request{Op: api.StopCardSession, SessionID: s.ID()}, false)
-	} else if err = s.sendCloser(ctx, s.counter); s.state == unsure && errors.Is(err, scenario.CodeInvalidContent) {
-		err = s.sendCloser(ctx, s.counter+1)
+	} else {
+		err = s.sendCloser(ctx, s.counter)
+		if s.state == unsure && errors.Is(err, scenario.CodeInvalidContent) {
+			err = s.sendCloser(ctx, s.counter+1)
+		}
 	}
-	if code := scenario.CodeOf(err); err != nil && code != scenario.CodeInvalidContent && !slices.Contains(endingCodes, code) {
+	code := scenario.CodeOf(err)
+	if err != nil && code != scenario.CodeInvalidContent && !slices.Contains(endingCodes, code) {
 		return err
 	}
 	s.state = ended

@@ -27,7 +27,8 @@ func (c *Client) Status(ctx context.Context, device api.Device) (api.Status, err
 		default:
 		}
 	}
-	stop, err := conn.Listen(ctx, link.Subscription{Filters: []string{device.Status()}, AtMostOnce: true, Receive: keepFirst})
+	subscription := link.Subscription{Filters: []string{device.Status()}, AtMostOnce: true, Receive: keepFirst}
+	stop, err := conn.Listen(ctx, subscription)
 	if err != nil {
 		return status, err
 	}

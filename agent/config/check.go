@@ -16,9 +16,36 @@ import (
 )
 
 func (c *Config) check() error {
-	return cmp.Or(c.settleWords(), checkName("device", c.Device), c.MQTT.check(), c.Trust.check(), c.Cards.check(), c.Update.check(), c.checkReaders(), c.checkAccess(),
-		c.Maintenance.IdleTimeout.within("maintenance.idle_timeout", time.Second, time.Hour), c.Maintenance.LabLimit.within("maintenance.lab_limit", time.Second, 24*time.Hour),
-		checkAddress("metrics.listen", c.Metrics.Listen), c.checkPins(), c.checkProxy())
+	// The other checks compare these words.
+	if err := c.settleWords(); err != nil {
+		return err
+	}
+	checks := []func() error{
+		func() error { return checkName("device", c.Device) },
+		c.MQTT.check,
+		c.Trust.check,
+		c.Cards.check,
+		c.Update.check,
+		c.checkReaders,
+		c.checkAccess,
+		c.Maintenance.check,
+		func() error { return checkAddress("metrics.listen", c.Metrics.Listen) },
+		c.checkPins,
+		c.checkProxy,
+	}
+	for _, check := range checks {
+		if err := check(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (m Maintenance) check() error {
+	if err := m.IdleTimeout.within("maintenance.idle_timeout", time.Second, time.Hour); err != nil {
+		return err
+	}
+	return m.LabLimit.within("maintenance.lab_limit", time.Second, 24*time.Hour)
 }
 
 func checkAddress(key, address string) error {
@@ -43,20 +70,32 @@ func (c *Config) checkPins() error {
 
 // settleWords checks the keys that take one of a few words, and gives each word its usual spelling.
 func (c *Config) settleWords() error {
-	err := choose("trust.ocsp", &c.Trust.OCSP, OCSPRequire, OCSPOff)
+	if err := choose("trust.ocsp", &c.Trust.OCSP, OCSPRequire, OCSPOff); err != nil {
+		return err
+	}
 	for i := range c.Cards.Types {
-		err = cmp.Or(err, choose("cards.types", &c.Cards.Types[i], EGK, HBA, SMCB, AnyCard))
+		if err := choose("cards.types", &c.Cards.Types[i], EGK, HBA, SMCB, AnyCard); err != nil {
+			return err
+		}
 	}
 	for i := range c.Readers {
-		r, block := &c.Readers[i], fmt.Sprintf("[[reader]] %d: ", i+1)
-		if r.Driver != "" {
-			err = cmp.Or(err, choose(block+"driver", &r.Driver, PCSC, PN532, SEACL, Sim))
-		}
-		if r.Bus != "" {
-			err = cmp.Or(err, choose(block+"bus", &r.Bus, SPI, I2C, UART))
+		if err := c.Readers[i].settleWords(fmt.Sprintf("[[reader]] %d: ", i+1)); err != nil {
+			return err
 		}
 	}
-	return err
+	return nil
+}
+
+func (r *Reader) settleWords(block string) error {
+	if r.Driver != "" {
+		if err := choose(block+"driver", &r.Driver, PCSC, PN532, SEACL, Sim); err != nil {
+			return err
+		}
+	}
+	if r.Bus != "" {
+		return choose(block+"bus", &r.Bus, SPI, I2C, UART)
+	}
+	return nil
 }
 
 func choose[T ~string](key string, word *T, choices ...T) error {
@@ -93,8 +132,10 @@ func (m MQTT) check() error {
 	case m.PasswordFile != "" && m.Username == "":
 		return errors.New("mqtt.password_file needs mqtt.username")
 	}
-	_, err := link.ParseBrokers(m.Brokers, m.AllowPlaintext)
-	return cmp.Or(under("mqtt.brokers", err), under("mqtt.alpn", link.CheckALPN(m.ALPN)))
+	if _, err := link.ParseBrokers(m.Brokers, m.AllowPlaintext); err != nil {
+		return under("mqtt.brokers", err)
+	}
+	return under("mqtt.alpn", link.CheckALPN(m.ALPN))
 }
 
 // CheckBroker checks one URL of mqtt.brokers, with plain text not allowed.
@@ -104,8 +145,10 @@ func (c Cards) check() error {
 	if len(c.Types) == 0 {
 		return errors.New(`cards.types is empty; write ["any"] to admit every card`)
 	}
-	return cmp.Or(c.Timeout.within("cards.timeout", 10*time.Millisecond, 10*time.Minute),
-		c.SessionTimeout.within("cards.session_timeout", 10*time.Second, 180*time.Second))
+	if err := c.Timeout.within("cards.timeout", 10*time.Millisecond, 10*time.Minute); err != nil {
+		return err
+	}
+	return c.SessionTimeout.within("cards.session_timeout", 10*time.Second, 180*time.Second)
 }
 
 func (d Duration) within(key string, least, most time.Duration) error {
@@ -119,7 +162,12 @@ func (c *Config) checkReaders() error {
 	for i, r := range c.Readers {
 		err := r.check()
 		for _, earlier := range c.Readers[:i] {
-			for key, values := range map[string][2]string{"name": {r.Name, earlier.Name}, "port": {r.Port, earlier.Port}, "address": {r.Listen, earlier.Listen}} {
+			mustDiffer := map[string][2]string{
+				"name":    {r.Name, earlier.Name},
+				"port":    {r.Port, earlier.Port},
+				"address": {r.Listen, earlier.Listen},
+			}
+			for key, values := range mustDiffer {
 				if values[0] != "" && values[0] == values[1] {
 					err = fmt.Errorf("the %s %q is taken", key, values[0])
 				}
@@ -141,7 +189,8 @@ func (r Reader) check() error {
 		return nil
 	case PN532:
 		if r.Match != "" || r.Image != "" || r.Listen != "" || r.Bus == "" || r.Port == "" {
-			return errors.New(`the driver "pn532" takes name, bus and port, and optionally reset_pin, irq_pin and cs_pin`)
+			return errors.New(`the driver "pn532" takes name, bus and port, ` +
+				`and optionally reset_pin, irq_pin and cs_pin`)
 		}
 		if r.CSPin != "" && pn532.Bus(r.Bus) != pn532.SPI {
 			return errors.New(`cs_pin is only for the bus "spi"`)

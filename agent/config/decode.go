@@ -47,7 +47,9 @@ func decode[T any](path string, data []byte, into *T, strict bool) error {
 func asUTF8(path, source string) (string, error) {
 	lines := strings.Split(source, "\n")
 	for i, line := range lines {
-		if before, _, _ := strings.Cut(line, "#"); !utf8.ValidString(line) && (!utf8.ValidString(before) || strings.Count(before, `"`)%2+strings.Count(before, "'")%2 > 0) {
+		before, _, _ := strings.Cut(line, "#")
+		endsInString := strings.Count(before, `"`)%2+strings.Count(before, "'")%2 > 0
+		if !utf8.ValidString(line) && (!utf8.ValidString(before) || endsInString) {
 			return "", fmt.Errorf("%s:%d: this line is not UTF-8; save the file as UTF-8", path, i+1)
 		}
 		lines[i] = strings.ToValidUTF8(line, "?")
@@ -70,7 +72,8 @@ func explain(path, source string, keys knownKeys, err error) error {
 	problem := strings.TrimPrefix(err.Error(), "toml: ")
 	decodeErr, ok := errors.AsType[*toml.DecodeError](err)
 	if wrong, isDuration := errors.AsType[notADuration](err); !ok && isDuration { // go-toml gives no line for a number
-		if at := regexp.MustCompile(`(?m)^[^#\n]*(timeout|age|wait|for|within)\s*=\s*` + regexp.QuoteMeta(wrong.written) + `\s*(#|$)`).FindStringIndex(source); at != nil {
+		pattern := `(?m)^[^#\n]*(timeout|age|wait|for|within)\s*=\s*` + regexp.QuoteMeta(wrong.written) + `\s*(#|$)`
+		if at := regexp.MustCompile(pattern).FindStringIndex(source); at != nil {
 			path += fmt.Sprint(":", 1+strings.Count(source[:at[0]], "\n"))
 		}
 	}
@@ -115,8 +118,10 @@ func keysOf(file reflect.Type) knownKeys {
 		return keys
 	}
 	for field := range file.Fields() {
-		name, table := field.Tag.Get("toml"), field.Type
-		if keys[name] = table; table.Kind() == reflect.Slice {
+		name := field.Tag.Get("toml")
+		table := field.Type
+		keys[name] = table
+		if table.Kind() == reflect.Slice {
 			table = table.Elem()
 		}
 		if isTable(table) {
@@ -149,7 +154,8 @@ func (keys knownKeys) nearest(unknown string) (nearest string) {
 			distance = 2*distance + 1
 		}
 		if best < 0 || distance < best || distance == best && key < nearest {
-			best, nearest = distance, key
+			best = distance
+			nearest = key
 		}
 	}
 	return nearest
@@ -167,7 +173,9 @@ func editDistance(a, b string) int {
 			if a[i] != b[j] {
 				diagonal++
 			}
-			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
+			distance := min(diagonal, row[j]+1, row[j+1]+1)
+			diagonal = row[j+1]
+			row[j+1] = distance
 		}
 	}
 	return row[len(b)]

@@ -96,8 +96,8 @@ func (m MQTT) ReadPassword() (string, error) {
 		return "", nil
 	}
 	data, err := text.ReadFile(m.PasswordFile)
-	if failed, ok := errors.AsType[*fs.PathError](err); ok && errors.Is(err, fs.ErrNotExist) { // the "path" may be the password
-		failed.Path = UnnamedPasswordFile
+	if failed, ok := errors.AsType[*fs.PathError](err); ok && errors.Is(err, fs.ErrNotExist) {
+		failed.Path = UnnamedPasswordFile // the "path" may be the password
 		return "", failed
 	} else if err != nil {
 		return "", under("the password file", err)

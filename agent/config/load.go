@@ -17,8 +17,12 @@ import (
 func Defaults() *Config {
 	return &Config{
 		StateDir: "/var/lib/apdugate", ControlSocket: "/run/apdugate/control.sock",
-		Trust:   Trust{OCSP: OCSPRequire, OCSPMaxAge: Duration{trust.DefaultOCSPMaxAge}},
-		Cards:   Cards{Types: []CardType{EGK}, Timeout: Duration{10 * time.Second}, SessionTimeout: Duration{120 * time.Second}},
+		Trust: Trust{OCSP: OCSPRequire, OCSPMaxAge: Duration{trust.DefaultOCSPMaxAge}},
+		Cards: Cards{
+			Types:          []CardType{EGK},
+			Timeout:        Duration{10 * time.Second},
+			SessionTimeout: Duration{120 * time.Second},
+		},
 		Control: Control{ReadGroups: []string{"adm"}, ActGroups: []string{"apdugate-admin"}},
 		Update:  defaultUpdate(),
 
@@ -50,7 +54,10 @@ func Parse(path string, data []byte) (*Config, error) {
 			r.Listen = cmp.Or(r.Listen, seacl.DefaultAddress)
 		}
 	}
-	if slices.ContainsFunc(c.paths(), func(path *string) bool { return strings.Contains(*path, "\n") || strings.Contains(*path, "-----BEGIN") }) {
+	isPasted := func(path *string) bool {
+		return strings.Contains(*path, "\n") || strings.Contains(*path, "-----BEGIN")
+	}
+	if slices.ContainsFunc(c.paths(), isPasted) {
 		return nil, fmt.Errorf("%s: a key or certificate stands where its file's path belongs", path)
 	}
 	if err := c.check(); err != nil {
@@ -67,7 +74,8 @@ func Parse(path string, data []byte) (*Config, error) {
 // IsBlank reports whether a file holds nothing but comments, as the package's does.
 func IsBlank(data []byte) bool {
 	for line := range strings.Lines(text.Decode(data)) {
-		if line = strings.TrimSpace(line); line != "" && line[0] != '#' {
+		line = strings.TrimSpace(line)
+		if line != "" && line[0] != '#' {
 			return false
 		}
 	}
@@ -83,7 +91,8 @@ func (c *Config) paths() []*string {
 		}
 	}
 	for i := range c.Readers {
-		if paths = append(paths, &c.Readers[i].Image); c.Readers[i].Bus == UART {
+		paths = append(paths, &c.Readers[i].Image)
+		if c.Readers[i].Bus == UART {
 			paths = append(paths, &c.Readers[i].Port)
 		}
 	}

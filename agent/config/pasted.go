@@ -64,7 +64,8 @@ func asTyped(path, source string) (string, error) {
 		case isQuote && len(token) > size:
 			mended, refusal := stringAsTyped(key, token)
 			if mended != token && !worksAsWritten(filepath.Dir(path), key, token) {
-				token, err = mended, refusal
+				token = mended
+				err = refusal
 			}
 			word = strings.Trim(token, `"'`) // a key may stand in quotes
 		case first != ' ' && first != '\t':

@@ -28,7 +28,9 @@ func (t Trust) check() error {
 	if len(t.Anchors) == 0 {
 		return errors.New("trust.anchors is required: no CA is built in")
 	}
-	if address, err := url.Parse(t.OCSPURL); t.OCSPURL != "" && (err != nil || address.Host == "" || address.Scheme != "http" && address.Scheme != "https") {
+	address, err := url.Parse(t.OCSPURL)
+	isHTTP := err == nil && address.Host != "" && (address.Scheme == "http" || address.Scheme == "https")
+	if t.OCSPURL != "" && !isHTTP {
 		return errors.New("trust.ocsp_url must be an http:// or https:// URL")
 	}
 	return t.OCSPMaxAge.within("trust.ocsp_max_age", time.Second, 30*24*time.Hour)
@@ -40,7 +42,12 @@ func (t Trust) files() [][]string {
 
 // Read opens the certificate files. The result names no folder for state, so a verifier made from it writes nothing.
 func (t Trust) Read() (trust.Config, error) {
-	config := trust.Config{OCSPURL: t.OCSPURL, OCSPMaxAge: t.OCSPMaxAge.Duration, Policies: plain(t.Policies), Roles: plain(t.Roles)}
+	config := trust.Config{
+		OCSPURL:    t.OCSPURL,
+		OCSPMaxAge: t.OCSPMaxAge.Duration,
+		Policies:   plain(t.Policies),
+		Roles:      plain(t.Roles),
+	}
 	if t.OCSP == OCSPOff {
 		config.OCSP = trust.OCSPOff
 	}
@@ -48,10 +55,11 @@ func (t Trust) Read() (trust.Config, error) {
 		*into, err = certs.ReadFiles(paths...)
 		return under(key, err)
 	}
-	anchors, err := ReadAnchors(certs.Default(), t.Anchors...)
+	anchors, anchorsErr := ReadAnchors(certs.Default(), t.Anchors...)
 	config.Anchors = anchors
-	err = cmp.Or(under("trust.anchors", err), read("trust.intermediates", t.Intermediates, &config.Intermediates),
-		read("trust.ocsp_responders", t.OCSPResponders, &config.OCSPResponders))
+	intermediatesErr := read("trust.intermediates", t.Intermediates, &config.Intermediates)
+	respondersErr := read("trust.ocsp_responders", t.OCSPResponders, &config.OCSPResponders)
+	err := cmp.Or(under("trust.anchors", anchorsErr), intermediatesErr, respondersErr)
 	if err != nil {
 		return config, err
 	}

@@ -1,7 +1,6 @@
 package config
 
 import (
-	"cmp"
 	"crypto/ed25519"
 	"crypto/x509"
 	"fmt"
@@ -22,17 +21,30 @@ type Update struct {
 
 func defaultUpdate() Update {
 	t := firmware.DefaultTiming
-	return Update{IdleWait: Duration{t.IdleWait}, StableFor: Duration{t.StableFor}, HealthyWithin: Duration{t.HealthyWithin}}
+	return Update{
+		IdleWait:      Duration{t.IdleWait},
+		StableFor:     Duration{t.StableFor},
+		HealthyWithin: Duration{t.HealthyWithin},
+	}
 }
 
 func (u Update) check() error {
-	return cmp.Or(u.IdleWait.within("update.idle_wait", time.Second, 24*time.Hour), u.StableFor.within("update.stable_for", time.Second, 24*time.Hour),
-		u.HealthyWithin.within("update.healthy_within", time.Second, 24*time.Hour))
+	if err := u.IdleWait.within("update.idle_wait", time.Second, 24*time.Hour); err != nil {
+		return err
+	}
+	if err := u.StableFor.within("update.stable_for", time.Second, 24*time.Hour); err != nil {
+		return err
+	}
+	return u.HealthyWithin.within("update.healthy_within", time.Second, 24*time.Hour)
 }
 
 // Timing returns the three durations.
 func (u Update) Timing() firmware.Timing {
-	return firmware.Timing{IdleWait: u.IdleWait.Duration, StableFor: u.StableFor.Duration, HealthyWithin: u.HealthyWithin.Duration}
+	return firmware.Timing{
+		IdleWait:      u.IdleWait.Duration,
+		StableFor:     u.StableFor.Duration,
+		HealthyWithin: u.HealthyWithin.Duration,
+	}
 }
 
 // ReadKeys opens the key files. No scenario can be signed with Ed25519, so no key can serve both ends.
@@ -50,7 +62,8 @@ func (u Update) ReadKeys() (keys []ed25519.PublicKey, err error) {
 			parsed, _ := x509.ParsePKIXPublicKey(block.Bytes)
 			key, ok := parsed.(ed25519.PublicKey)
 			if !ok {
-				return nil, fmt.Errorf(`update.keys: %s is not an Ed25519 public key, as "apdugatectl release key" makes`, path)
+				return nil, fmt.Errorf(
+					`update.keys: %s is not an Ed25519 public key, as "apdugatectl release key" makes`, path)
 			}
 			keys = append(keys, key)
 		}

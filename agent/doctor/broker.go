@@ -131,7 +131,8 @@ func (e *exam) checkTLS(
 }
 
 func (e *exam) checkLogin(ctx context.Context, broker *url.URL, options link.Options) {
-	c, p := e.check("login"), newProbe(api.Device(e.config.Device))
+	c := e.check("login")
+	p := newProbe(api.Device(e.config.Device))
 	// The agent's client id would throw the agent off the broker.
 	options.ClientID = "doctor-" + rand.Text()[:16]
 	options.Filter = p.device.Request(string(p.device))

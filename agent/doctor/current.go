@@ -18,7 +18,8 @@ func (e *exam) checkAgentIsCurrent() {
 	if link := e.agent.Broker; !link.Connected && !e.isBeingEvicted() {
 		c.fail("it is not connected to the broker: "+cmp.Or(link.Error, "it has only just started"), mendThenRestart)
 	}
-	waitsForTools := slices.ContainsFunc(e.config.Readers, func(r config.Reader) bool { return r.Driver == config.SEACL })
+	isSEACL := func(r config.Reader) bool { return r.Driver == config.SEACL }
+	waitsForTools := slices.ContainsFunc(e.config.Readers, isSEACL)
 	if len(e.agent.Readers) == 0 && !waitsForTools {
 		c.fail("it has no reader", mendThenRestart)
 	}

@@ -17,13 +17,15 @@ import (
 const leastFree = 64 << 20
 
 func (e *exam) checkDisk() {
-	c, folder := e.check("disk"), e.config.StateDir
+	c := e.check("disk")
+	folder := e.config.StateDir
 	free, readOnly, err := diskSpace(folder)
 	for errors.Is(err, fs.ErrNotExist) && folder != filepath.Dir(folder) {
 		folder = filepath.Dir(folder)
 		free, readOnly, err = diskSpace(folder)
 	}
-	switch room := fmt.Sprintf("%d MiB are free in %s", free>>20, folder); {
+	room := fmt.Sprintf("%d MiB are free in %s", free>>20, folder)
+	switch {
 	case err != nil:
 		c.skip(err.Error())
 	case readOnly:
@@ -47,8 +49,8 @@ func (e *exam) checkWhatLasts() {
 		}
 	}
 	if err := firmware.CheckKeeps(e.config.StateDir); err != nil {
-		c.warn(err.Error()+": a power cut loses the events that wait for the broker, and the revocations that were seen",
-			mount+e.config.StateDir)
+		c.warn(err.Error()+": a power cut loses the events that wait for the broker, "+
+			"and the revocations that were seen", mount+e.config.StateDir)
 	}
 	folder := filepath.Dir(e.Path)
 	if err := firmware.CheckKeeps(folder); err != nil {
@@ -59,7 +61,10 @@ func (e *exam) checkWhatLasts() {
 
 // checkPower reads the two places in which a Pi's kernel tells of it.
 func (e *exam) checkPower() {
-	const lowNow, lowSinceBoot = 1 << 0, 1 << 16
+	const (
+		lowNow       = 1 << 0
+		lowSinceBoot = 1 << 16
+	)
 	const fix = "use the official power supply and a short cable, and put USB readers on a powered hub"
 	read := func(name string) string {
 		data, _ := fs.ReadFile(e.Sys, name) // what is missing says nothing
@@ -72,7 +77,8 @@ func (e *exam) checkPower() {
 	}
 	sensors, _ := fs.Glob(e.Sys, "class/hwmon/hwmon*")
 	sensors = slices.DeleteFunc(sensors, func(sensor string) bool { return read(sensor+"/name") != "rpi_volt" })
-	switch c := e.check("power"); {
+	c := e.check("power")
+	switch {
 	case len(files)+len(sensors) == 0:
 		c.skip("this machine does not report under-voltage")
 	case flags&lowNow != 0, len(sensors) > 0 && read(sensors[0]+"/in0_lcrit_alarm") == "1":

@@ -28,7 +28,8 @@ func (e *exam) checkKernelDrivers() {
 	for _, driver := range nfcDrivers {
 		if bound, _ := fs.Glob(e.Sys, "bus/usb/drivers/"+driver+"/*:*"); len(bound) > 0 {
 			c.fail(fmt.Sprintf("%s holds the USB reader at %s, so pcscd cannot", driver, path.Base(bound[0])),
-				fmt.Sprintf("sudo modprobe -r %s, plug the reader in again, and blacklist the module in /etc/modprobe.d", driver))
+				fmt.Sprintf("sudo modprobe -r %s, plug the reader in again, "+
+					"and blacklist the module in /etc/modprobe.d", driver))
 			return
 		}
 	}

@@ -85,7 +85,8 @@ func namesOf(readers []control.Reader) (names []string) {
 // checkPN532 covers the bus device, the right to open it and the chip's answer.
 // The driver's errors tell them apart, each as "cause; fix".
 func (e *exam) checkPN532(ctx context.Context, reader config.Reader) {
-	c, fault := e.check("PN532"), ""
+	c := e.check("PN532")
+	fault := ""
 	switch {
 	case e.agentDown:
 		version, err := probePN532(ctx, reader)

@@ -28,7 +28,8 @@ func (e *exam) checkConfiguration() (loaded bool) {
 	var err error
 	if e.config, err = config.Load(e.Path); err != nil {
 		e.config = config.Defaults()
-		if data, readErr := text.ReadFile(e.Path); errors.Is(readErr, fs.ErrNotExist) || readErr == nil && config.IsBlank(data) {
+		data, readErr := text.ReadFile(e.Path)
+		if errors.Is(readErr, fs.ErrNotExist) || readErr == nil && config.IsBlank(data) {
 			c.fail("this gateway is not set up: "+e.Path+" holds no settings", "sudo apdugate enrol")
 		} else {
 			c.fail(err.Error(), cmp.Or(e.fixForFile(readErr), "correct the file"+thenRestart))
@@ -42,7 +43,8 @@ func (e *exam) checkConfiguration() (loaded bool) {
 	if trustErr == nil {
 		verifier.Close()
 	}
-	faults := slices.DeleteFunc([]error{tlsErr, passwordErr, trustErr, keysErr}, func(err error) bool { return err == nil })
+	faults := []error{tlsErr, passwordErr, trustErr, keysErr}
+	faults = slices.DeleteFunc(faults, func(err error) bool { return err == nil })
 	for _, err := range faults {
 		c.fail(err.Error(), cmp.Or(e.fixForFile(err), "put the right file there"+thenRestart))
 	}
@@ -58,7 +60,8 @@ func (e *exam) checkConfiguration() (loaded bool) {
 		}
 	}
 	if e.config.Maintenance.Enabled {
-		c.warn("maintenance is on: local users can send unsigned commands", "when you are done, set enabled = false under [maintenance]"+thenReload)
+		c.warn("maintenance is on: local users can send unsigned commands",
+			"when you are done, set enabled = false under [maintenance]"+thenReload)
 	}
 	return true
 }
@@ -74,7 +77,8 @@ func (e *exam) fixForFile(err error) string {
 	case failed.Path == config.UnnamedPasswordFile:
 		return "mqtt.password_file has to name a file that holds the password, and that the agent can read"
 	case errors.Is(err, fs.ErrPermission):
-		return fmt.Sprintf("run doctor with sudo; if you did: sudo chgrp apdugate %s && sudo chmod g+r %[1]s", failed.Path)
+		return fmt.Sprintf("run doctor with sudo; if you did: sudo chgrp apdugate %s && sudo chmod g+r %[1]s",
+			failed.Path)
 	case failed.Path == e.config.MQTT.Cert:
 		return "have the certificate request signed, then run: sudo apdugate enrol --cert FILE"
 	}
@@ -84,22 +88,26 @@ func (e *exam) fixForFile(err error) string {
 func (e *exam) checkAgent(ctx context.Context, loaded bool) {
 	c := e.check("agent")
 	response, err := control.Ask(ctx, e.config.ControlSocket, control.Request{Op: control.GetStatus}, patience)
-	e.agent, e.agentDown = response.Status, errors.Is(err, control.ErrNotRunning)
+	e.agent = response.Status
+	e.agentDown = errors.Is(err, control.ErrNotRunning)
 	switch {
 	case e.agentDown && !loaded:
 		c.skip("none listens on " + e.config.ControlSocket)
 	case e.agentDown:
-		c.fail("it is not running", "mend what else fails here"+thenRestart+". If it stays down, see: journalctl -u apdugate -n 20")
+		c.fail("it is not running",
+			"mend what else fails here"+thenRestart+". If it stays down, see: journalctl -u apdugate -n 20")
 	case errors.Is(err, scenario.CodeNotAdmitted):
 		c.warn("it runs, but "+scenario.MessageOf(err), "run doctor with sudo")
 	case e.agent == nil:
 		c.fail(fmt.Sprint(err), restart)
 	case loaded && e.agent.Device != e.config.Device:
-		c.fail(fmt.Sprintf("it still runs as %s, and the configuration says %s", e.agent.Device, e.config.Device), restart)
+		cause := fmt.Sprintf("it still runs as %s, and the configuration says %s", e.agent.Device, e.config.Device)
+		c.fail(cause, restart)
 	default:
 		c.pass(fmt.Sprintf("version %s runs as %s", e.agent.Version, e.agent.Device))
 		if update := e.agent.Update; update != nil && update.Reason != "" {
-			e.check("update").warn(fmt.Sprintf("%s %s: %s", update.Version, update.Phase, update.Reason), "tell the operator; the gateway goes on with the version that it has")
+			e.check("update").warn(fmt.Sprintf("%s %s: %s", update.Version, update.Phase, update.Reason),
+				"tell the operator; the gateway goes on with the version that it has")
 		}
 	}
 }

@@ -73,7 +73,8 @@ func (p *probe) run(ctx context.Context, conn *link.Conn) (got echo) {
 				got.statusOf = message.BootID
 			case message.ID != p.id:
 			case m.Topic == p.device.Request(self):
-				got.request, enough = true, time.After(listenFor)
+				got.request = true
+				enough = time.After(listenFor)
 			case !slices.Contains(got.bootIDs, message.BootID):
 				got.bootIDs = append(got.bootIDs, message.BootID)
 			}
@@ -90,14 +91,17 @@ func (e *exam) checkTopics(got echo, broker *url.URL) {
 	if e.agent != nil && slices.Contains(got.bootIDs, e.agent.BootID) || e.agent == nil && !e.agentDown {
 		namesakes--
 	}
-	e.checkACL(got, e.agent != nil && e.agent.Device == e.config.Device && e.agent.Broker.Connected && e.agent.Broker.URL == broker.String() && !e.isBeingEvicted(), namesakes > 0)
+	agentIsHere := e.agent != nil && e.agent.Device == e.config.Device &&
+		e.agent.Broker.Connected && e.agent.Broker.URL == broker.String() && !e.isBeingEvicted()
+	e.checkACL(got, agentIsHere, namesakes > 0)
 	c := e.check("device name")
 	switch {
 	case e.isBeingEvicted():
 		c.fail("the agent is thrown off the broker again and again, as by a gateway with a copy of this SD card",
 			"on one of the two, remove /etc/machine-id and the device's key, enrol it under another name, and reboot")
 	case namesakes > 0:
-		c.fail(fmt.Sprintf("another gateway answers as %q, so requests reach both", e.config.Device), "switch the other one off, or enrol one of them under another name")
+		c.fail(fmt.Sprintf("another gateway answers as %q, so requests reach both", e.config.Device),
+			"switch the other one off, or enrol one of them under another name")
 	case got.request:
 		c.pass(fmt.Sprintf("no other gateway answers as %q", e.config.Device))
 	default:
@@ -110,7 +114,8 @@ func (e *exam) isBeingEvicted() bool {
 }
 
 func (e *exam) checkACL(got echo, agentIsHere, hasNamesake bool) {
-	c, topics := e.check("ACL"), "apdugate/"+e.config.Device
+	c := e.check("ACL")
+	topics := "apdugate/" + e.config.Device
 	switch {
 	case !got.request:
 		c.fail("the broker passes on nothing under "+topics+"/request", e.fixForACL())
@@ -129,7 +134,8 @@ func (e *exam) fixForACL() string {
 		login = certs.Name(own.Chain[0])
 	}
 	if login != "" && login != e.config.Device {
-		return fmt.Sprintf("this gateway logs in as %.64q, but its device is %q: make them the same", login, e.config.Device)
+		return fmt.Sprintf("this gateway logs in as %.64q, but its device is %q: make them the same",
+			login, e.config.Device)
 	}
 	return "have the operator list this gateway in the inventory, and give the broker the ACL of \"fleet acl\"; " +
 		"then restart the gateway"

@@ -23,7 +23,8 @@ import (
 const fixTheClock = "check the network and timedatectl timesync-status; for now: sudo date -s 'YYYY-MM-DD HH:MM'"
 
 func (e *exam) checkClock(groups []config.Certificates) {
-	c, now := e.check("clock"), time.Now()
+	c := e.check("clock")
+	now := time.Now()
 	reads := "it reads " + now.Format("2006-01-02 15:04 MST")
 	if now.Before(e.Built.Add(-24 * time.Hour)) {
 		c.fail(reads+", which is before this program was built", fixTheClock)
@@ -32,19 +33,22 @@ func (e *exam) checkClock(groups []config.Certificates) {
 	for _, group := range groups {
 		// One of several may have been added ahead of its time.
 		if !slices.ContainsFunc(group.List, func(cert *x509.Certificate) bool { return now.After(cert.NotBefore) }) {
-			c.fail(fmt.Sprintf("%s, and %s is valid only from %s", reads, group.Key, group.List[0].NotBefore.Format("2006-01-02 15:04 MST")), fixTheClock)
+			validFrom := group.List[0].NotBefore.Format("2006-01-02 15:04 MST")
+			c.fail(fmt.Sprintf("%s, and %s is valid only from %s", reads, group.Key, validFrom), fixTheClock)
 			return
 		}
 	}
 	if !e.Synchronised() {
-		c.warn(reads+", and is not synchronised", "sudo timedatectl set-ntp true; the network has to let NTP (UDP 123) out")
+		c.warn(reads+", and is not synchronised",
+			"sudo timedatectl set-ntp true; the network has to let NTP (UDP 123) out")
 		return
 	}
 	c.pass(reads + ", and is synchronised")
 }
 
 func (e *exam) checkCertificates(groups []config.Certificates) {
-	c, sound := e.check("certificates"), true
+	c := e.check("certificates")
+	sound := true
 	var first *x509.Certificate
 	for _, group := range groups {
 		fix := "get its successor from the operator, put it into " + group.Key + thenReload
@@ -52,13 +56,15 @@ func (e *exam) checkCertificates(groups []config.Certificates) {
 			fix = "have the certificate request signed again, then run: sudo apdugate enrol --cert FILE --force"
 		}
 		for _, cert := range group.List {
-			named, left := fmt.Sprintf("%s (%.64s)", group.Key, certs.Name(cert)), time.Until(cert.NotAfter)
+			named := fmt.Sprintf("%s (%.64s)", group.Key, certs.Name(cert))
+			left := time.Until(cert.NotAfter)
 			if left < 0 {
 				c.fail(named+" expired on "+cert.NotAfter.Format(time.DateOnly), fix)
 			} else if left < api.ExpiryNotice {
 				c.warn(named+" expires on "+cert.NotAfter.Format(time.DateOnly), fix)
 			}
-			if sound = sound && left >= api.ExpiryNotice; first == nil || cert.NotAfter.Before(first.NotAfter) {
+			sound = sound && left >= api.ExpiryNotice
+			if first == nil || cert.NotAfter.Before(first.NotAfter) {
 				first = cert
 			}
 		}
@@ -96,7 +102,8 @@ func (e *exam) checkOCSP(ctx context.Context) {
 	}
 	defer verifier.Close()
 	err = verifier.Check(ctx, trust.Credentials{Signer: chain[0], Intermediates: chain[1:]})
-	switch cause := scenario.MessageOf(err); scenario.CodeOf(err) {
+	cause := scenario.MessageOf(err)
+	switch scenario.CodeOf(err) {
 	case 0:
 		c.pass(fmt.Sprintf("the responder says that %.64q is good", certs.Name(chain[0])))
 	case scenario.CodeOCSPUnreachable:
@@ -106,7 +113,8 @@ func (e *exam) checkOCSP(ctx context.Context) {
 	case scenario.CodeOCSPUnusable, scenario.CodeOCSPCertHash, scenario.CodeOCSPUnknown:
 		c.fail(cause, "check the clock and trust.ocsp_url, and else tell the responder's operator")
 	case scenario.CodeDistrusted:
-		e.check("signer").fail(cause, "the holder of that key needs a new one; if it is listed by mistake, take it out of trust.distrust"+thenReload)
+		e.check("signer").fail(cause, "the holder of that key needs a new one; "+
+			"if it is listed by mistake, take it out of trust.distrust"+thenReload)
 	case scenario.CodeUnknownCA:
 		e.check("anchors").fail(cause, "if this is a signer of yours, add its CA to trust.anchors"+thenReload)
 	default:
@@ -119,7 +127,8 @@ func (e *exam) signerChain(ctx context.Context) []*x509.Certificate {
 		return e.Signer
 	}
 	var chain []*x509.Certificate
-	response, _ := control.Ask(ctx, e.config.ControlSocket, control.Request{Op: control.GetSigner}, patience) // none is an answer too
+	request := control.Request{Op: control.GetSigner}
+	response, _ := control.Ask(ctx, e.config.ControlSocket, request, patience) // none is an answer too
 	for _, der := range response.Signer {
 		if cert, err := certs.Parse(der); err == nil {
 			chain = append(chain, cert)

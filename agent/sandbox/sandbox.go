@@ -148,12 +148,15 @@ func (s *Sandbox) startPKI() error {
 		return err
 	}
 	s.Signer, err = sign.New(signer.Chain(), signer.Key)
-	return errors.Join(err, signer.Save(filepath.Join(s.Dir, "signer")), os.WriteFile(filepath.Join(s.Dir, "signer-ca.pem"), ca.CertPEM(), 0o600))
+	saveErr := signer.Save(filepath.Join(s.Dir, "signer"))
+	saveCAErr := os.WriteFile(filepath.Join(s.Dir, "signer-ca.pem"), ca.CertPEM(), 0o600)
+	return errors.Join(err, saveErr, saveCAErr)
 }
 
 func (s *Sandbox) startGateway(ctx context.Context, options Options) error {
 	path := filepath.Join(s.Dir, "config.toml")
-	if err := os.WriteFile(path, append(fmt.Appendf(nil, configuration, Device, s.Broker, Client, OtherClient), options.Settings...), 0o600); err != nil {
+	settings := append(fmt.Appendf(nil, configuration, Device, s.Broker, Client, OtherClient), options.Settings...)
+	if err := os.WriteFile(path, settings, 0o600); err != nil {
 		return err
 	}
 	cfg, err := config.Load(path)
@@ -168,7 +171,13 @@ func (s *Sandbox) startGateway(ctx context.Context, options Options) error {
 		}
 		return gateway.Reload(cfg)
 	}
-	gateway, err = agent.New(cfg, agent.Options{Drivers: []drivers.Driver{s.Reader}, Logger: options.Logger, Version: "sandbox", Reload: reload, ConfigFile: path})
+	gateway, err = agent.New(cfg, agent.Options{
+		Drivers:    []drivers.Driver{s.Reader},
+		Logger:     options.Logger,
+		Version:    "sandbox",
+		Reload:     reload,
+		ConfigFile: path,
+	})
 	if err != nil {
 		return err
 	}
@@ -201,7 +210,7 @@ func (s *Sandbox) listen(ctx context.Context, onEvent func(api.Event)) (<-chan s
 	}
 	booted := make(chan struct{})
 	markBooted := sync.OnceFunc(func() { close(booted) })
-	conn, err := link.DialAny(ctx, link.Options{Brokers: brokers, ClientID: "sandbox", Filter: Device.Event("#"), Receive: func(m link.Message) {
+	receive := func(m link.Message) {
 		var event api.Event
 		if json.Unmarshal(m.Payload, &event) == nil && onEvent != nil {
 			onEvent(event)
@@ -209,7 +218,9 @@ func (s *Sandbox) listen(ctx context.Context, onEvent func(api.Event)) (<-chan s
 		if event.Topic == api.BootupComplete {
 			markBooted()
 		}
-	}})
+	}
+	options := link.Options{Brokers: brokers, ClientID: "sandbox", Filter: Device.Event("#"), Receive: receive}
+	conn, err := link.DialAny(ctx, options)
 	if err == nil {
 		s.onClose(conn.Close)
 	}

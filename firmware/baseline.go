@@ -75,7 +75,8 @@ func (u *Updater) newSurvey(sequence uint64) *survey {
 
 // look notes what the gateway has, and reports whether more is not worth waiting for.
 func (s *survey) look(health Health) (complete bool) {
-	shortWait, longWait := min(startUp, s.timing.StableFor), s.timing.HealthyWithin
+	shortWait := min(startUp, s.timing.StableFor)
+	longWait := s.timing.HealthyWithin
 	if health.Run == "" { // a gateway that cannot start may need this very release
 		return time.Since(s.lastUp) >= shortWait
 	}

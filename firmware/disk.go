@@ -89,7 +89,8 @@ func write(disk Disk, name string, mode fs.FileMode, fill func(io.Writer) error)
 	if err = fill(file); err == nil {
 		err = file.Sync()
 	}
-	if err = cmp.Or(err, file.Close()); err != nil {
+	closeErr := file.Close()
+	if err = cmp.Or(err, closeErr); err != nil {
 		_ = disk.Remove(name) // the next attempt replaces it otherwise
 	}
 	return explainFull(err)

@@ -122,7 +122,8 @@ func (d Download) complete(ctx context.Context, part *os.File, have int64) error
 	}
 	defer response.Body.Close()
 	if response.StatusCode == http.StatusOK { // the server knows no ranges
-		if have, err = 0, part.Truncate(0); err != nil {
+		have = 0
+		if err = part.Truncate(0); err != nil {
 			return err
 		}
 	}
@@ -135,8 +136,10 @@ func (d Download) complete(ctx context.Context, part *os.File, have int64) error
 			stall.Reset(stallTimeout)
 		}
 		have += int64(n)
-		if d.Progress(have); readErr != nil && have < d.Program.Size {
-			return fmt.Errorf("the download is cut short at %d of %d bytes: %w", have, d.Program.Size, cmp.Or(context.Cause(ctx), readErr))
+		d.Progress(have)
+		if readErr != nil && have < d.Program.Size {
+			cause := cmp.Or(context.Cause(ctx), readErr)
+			return fmt.Errorf("the download is cut short at %d of %d bytes: %w", have, d.Program.Size, cause)
 		}
 	}
 	return nil
@@ -158,7 +161,8 @@ func (d Download) request(ctx context.Context, from int64) (*http.Response, erro
 	} else if err != nil {
 		return nil, err
 	}
-	resumes := response.StatusCode == http.StatusPartialContent && strings.HasPrefix(response.Header.Get("Content-Range"), fmt.Sprintf("bytes %d-", from))
+	resumes := response.StatusCode == http.StatusPartialContent &&
+		strings.HasPrefix(response.Header.Get("Content-Range"), fmt.Sprintf("bytes %d-", from))
 	if response.StatusCode == http.StatusOK || resumes {
 		return response, nil
 	}

@@ -1,7 +1,6 @@
 package firmware
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -47,15 +46,20 @@ func (h Home) OrderRollback(from Installed, reason string) error {
 func (u *Updater) rollBackOnOrder(ctx context.Context, data []byte) error {
 	var order Rollback
 	state, err := u.Store.Load()
-	switch err = cmp.Or(err, json.Unmarshal(data, &order)); {
-	case err != nil:
+	if err != nil {
 		return err
+	}
+	if err := json.Unmarshal(data, &order); err != nil {
+		return err
+	}
+	switch {
 	case state.Current.Sequence == order.Sequence:
 		return u.RollBack(ctx, order.Reason)
 	case state.RolledBack != nil && state.RolledBack.Sequence == order.Sequence:
 		return nil
 	}
-	return fmt.Errorf("nothing was taken back, since %s has replaced %s meanwhile", state.VersionOf(state.Current), order.Version)
+	return fmt.Errorf("nothing was taken back, since %s has replaced %s meanwhile",
+		state.VersionOf(state.Current), order.Version)
 }
 
 // HasRollbackOrder reports whether one is waiting.
@@ -84,11 +88,17 @@ func (h Home) LastAttempt() (attempt Attempt) {
 // Work settles what is unfinished, carries out one order if there is one, and
 // settles that. systemd starts it again while an order is left.
 func (u *Updater) Work(ctx context.Context, h Home) error {
-	if err := u.settleUnlessRecalled(ctx, h); ctx.Err() != nil {
+	err := u.settleUnlessRecalled(ctx, h)
+	if ctx.Err() != nil {
 		return err
-	} else if err != nil { // an order still gets its answer
+	}
+	if err != nil { // an order still gets its answer
 		u.Log.Error("could not settle the update state", "error", err)
 	}
+	return u.carryOutOrder(ctx, h)
+}
+
+func (u *Updater) carryOutOrder(ctx context.Context, h Home) error {
 	var attempt Attempt
 	var err error
 	var done func() error

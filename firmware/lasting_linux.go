@@ -97,7 +97,11 @@ func memoryUnderOverlay(path string, usage unix.Statfs_t, depth int) string {
 
 // findOverlay returns the upper layer of a path's overlay, and the highest folder of the overlay that is in sight.
 func findOverlay(path string) (upper, top string) {
-	const deviceField, rootField, pointField = 2, 3, 4
+	const (
+		deviceField = 2
+		rootField   = 3
+		pointField  = 4
+	)
 	device := deviceOf(path)
 	highest := ""
 	for line := range strings.Lines(readLine("/proc/self/mountinfo")) {
@@ -132,7 +136,10 @@ func unescapeOctal(field string) string {
 // looksLikeTmpfs takes an overlay's root, for which the upper layer answers. A folder of tmpfs has no blocks and
 // 20 bytes for each entry. That can be chance on XFS or Btrfs, so all that is in use must also fit shared memory.
 func looksLikeTmpfs(root string, usage unix.Statfs_t) bool {
-	const entrySize, countersLag = 20, 16 << 20
+	const (
+		entrySize   = 20
+		countersLag = 16 << 20
+	)
 	var folder unix.Stat_t
 	if unix.Stat(root, &folder) != nil || folder.Blocks != 0 || folder.Size == 0 || folder.Size%entrySize != 0 {
 		return false

@@ -97,8 +97,10 @@ func (m Manifest) validate() error {
 		return errors.New("the release holds no program")
 	}
 	for _, p := range m.Programs {
-		if !architecturePattern.MatchString(string(p.Architecture)) || !hashPattern.MatchString(p.SHA256) || p.Size <= 0 || p.Size > MaxProgramSize {
-			return fmt.Errorf("the program for %.20q needs a SHA-256 and a size of up to %d MiB", p.Architecture, MaxProgramSize>>20)
+		hasSize := p.Size > 0 && p.Size <= MaxProgramSize
+		if !architecturePattern.MatchString(string(p.Architecture)) || !hashPattern.MatchString(p.SHA256) || !hasSize {
+			return fmt.Errorf("the program for %.20q needs a SHA-256 and a size of up to %d MiB",
+				p.Architecture, MaxProgramSize>>20)
 		}
 	}
 	return nil
@@ -196,7 +198,8 @@ func (r Release) Verify(keys []ed25519.PublicKey) (Manifest, error) {
 		return Manifest{}, errors.New("updates are off: update.keys names no release key")
 	}
 	for _, signature := range r.Signatures[:min(len(r.Signatures), maxSignatures)] {
-		if slices.ContainsFunc(keys, func(key ed25519.PublicKey) bool { return ed25519.Verify(key, r.signedBytes(), signature) }) {
+		hasSigned := func(key ed25519.PublicKey) bool { return ed25519.Verify(key, r.signedBytes(), signature) }
+		if slices.ContainsFunc(keys, hasSigned) {
 			return r.Unverified()
 		}
 	}

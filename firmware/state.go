@@ -68,12 +68,16 @@ func (s State) Admit(m Manifest, architecture Architecture) (Program, error) {
 	case m.Sequence == s.Current.Sequence:
 		return Program{}, fmt.Errorf("release %d is installed already", m.Sequence)
 	case s.RolledBack != nil && m.Sequence == s.RolledBack.Sequence:
-		return Program{}, fmt.Errorf("release %d was rolled back, and is not tried again: %s", m.Sequence, s.RolledBack.Reason)
+		return Program{}, fmt.Errorf("release %d was rolled back, and is not tried again: %s",
+			m.Sequence, s.RolledBack.Reason)
 	case m.Sequence <= s.Highest:
-		return Program{}, fmt.Errorf("release %d is not above %d, which this gateway has had; to go back, sign it again", m.Sequence, s.Highest)
+		return Program{}, fmt.Errorf(
+			"release %d is not above %d, which this gateway has had; to go back, sign it again",
+			m.Sequence, s.Highest)
 	case m.Signed.Before(s.Package.Date) && compareVersions(m.Version, s.Package.Version) < 0:
 		// A new gateway has seen no sequence number, and must not fall for an old release either.
-		return Program{}, fmt.Errorf("release %s is older than the package %s; to go back, sign it again", m.Version, s.Package.Version)
+		return Program{}, fmt.Errorf("release %s is older than the package %s; to go back, sign it again",
+			m.Version, s.Package.Version)
 	case s.Trial != nil:
 		return Program{}, fmt.Errorf("version %s is still on trial", s.Current.Version)
 	}
@@ -91,7 +95,9 @@ func (s State) Runs(m Manifest) bool {
 // takenBack returns the state after a rollback. A second one then leads to the package.
 func (s State) takenBack(reason string) State {
 	s.RolledBack = &Rollback{Version: s.Current.Version, Sequence: s.Current.Sequence, Reason: reason}
-	s.Current, s.Previous, s.Trial = s.Previous, Installed{}, nil
+	s.Current = s.Previous
+	s.Previous = Installed{}
+	s.Trial = nil
 	return s
 }
 
@@ -100,7 +106,9 @@ func (s State) takenBack(reason string) State {
 // so that it does not undo a deliberate downgrade.
 func (s State) withPackage(p Package) State {
 	if p.Version != s.Package.Version && compareVersions(p.Version, s.Current.Version) >= 0 {
-		s.Current, s.Previous, s.Trial = Installed{}, Installed{}, nil
+		s.Current = Installed{}
+		s.Previous = Installed{}
+		s.Trial = nil
 	} else if p.Version != s.Package.Version && compareVersions(p.Version, s.Previous.Version) >= 0 {
 		s.Previous = Installed{}
 	}

@@ -35,10 +35,12 @@ func (s Store) Load() (State, error) {
 	var state State
 	err = json.Unmarshal(data, &state)
 	known := append([]string{""}, slots...)
+	namesKnownSlots := slices.Contains(known, state.Current.Slot) && slices.Contains(known, state.Previous.Slot)
 	switch {
 	case state.Format > stateFormat:
-		return State{}, fmt.Errorf("the update state has format %d, and this program knows %d", state.Format, stateFormat)
-	case err != nil || state.Format < 1 || !slices.Contains(known, state.Current.Slot) || !slices.Contains(known, state.Previous.Slot):
+		return State{}, fmt.Errorf("the update state has format %d, and this program knows %d",
+			state.Format, stateFormat)
+	case err != nil || state.Format < 1 || !namesKnownSlots:
 		return State{}, errDamagedState
 	}
 	return state, nil
@@ -50,12 +52,14 @@ func (s Store) save(state State) error { return replace(s.Disk, stateFile, encod
 func (s Store) Adopt(p Package) error {
 	state, err := s.Load()
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, errDamagedState) {
-		state, err = State{Format: stateFormat}, nil
+		state = State{Format: stateFormat}
+		err = nil
 	}
 	if err != nil {
 		return err
 	}
-	if state = state.withPackage(p); state.Trial != nil {
+	state = state.withPackage(p)
+	if state.Trial != nil {
 		return s.saveTrial(state)
 	}
 	return s.save(state)
@@ -101,7 +105,8 @@ func (s Store) stage(program Program, content io.Reader) error {
 
 // switchToStaged puts the staged program into the free slot, and on trial.
 func (s Store) switchToStaged(state State, next Installed, trial Trial) error {
-	if next.Slot = slots[0]; state.Current.Slot == next.Slot {
+	next.Slot = slots[0]
+	if state.Current.Slot == next.Slot {
 		next.Slot = slots[1]
 	}
 	if state.Previous.Slot == next.Slot { // no state may name a slot while it changes
@@ -113,7 +118,11 @@ func (s Store) switchToStaged(state State, next Installed, trial Trial) error {
 	if err := moveIntoPlace(s.Disk, stagingFile, next.Slot); err != nil {
 		return err
 	}
-	state.Previous, state.Current, state.Highest, state.Trial, state.RolledBack = state.Current, next, next.Sequence, &trial, nil
+	state.Previous = state.Current
+	state.Current = next
+	state.Highest = next.Sequence
+	state.Trial = &trial
+	state.RolledBack = nil
 	return s.saveTrial(state)
 }
 
@@ -123,7 +132,8 @@ func (s Store) saveTrial(state State) error {
 	if err := replace(s.Disk, passedFile, encode(passed)); err != nil {
 		return err
 	}
-	if err := replace(s.Disk, fallbackFile, encode(state.takenBack("it failed its trial; the disk was too full to say why, but the journal does"))); err != nil {
+	fallback := state.takenBack("it failed its trial; the disk was too full to say why, but the journal does")
+	if err := replace(s.Disk, fallbackFile, encode(fallback)); err != nil {
 		return err
 	}
 	return s.save(state)

@@ -74,7 +74,8 @@ func (u *Updater) watch(ctx context.Context, version string, trial Trial) error 
 			if !healthySince.IsZero() && time.Since(began) > limit {
 				return errors.New("it kept restarting")
 			}
-			run, healthySince = health.Run, time.Now()
+			run = health.Run
+			healthySince = time.Now()
 			limit = max(limit, u.Timing.StableFor) // so that a long trial can outlive a short break
 		}
 		switch {

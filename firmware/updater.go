@@ -118,7 +118,8 @@ func (u *Updater) RollBack(ctx context.Context, reason string) error {
 		return err
 	}
 	if state.Current.Slot == "" {
-		return fmt.Errorf("the package's own version %s is running, and there is nothing to go back to", state.Package.Version)
+		return fmt.Errorf("the package's own version %s is running, and there is nothing to go back to",
+			state.Package.Version)
 	}
 	resume, err := u.awaitIdle(ctx)
 	if err != nil {

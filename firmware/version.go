@@ -12,7 +12,8 @@ func compareVersions(a, b string) int {
 			if order := cmp.Compare(weight(a), weight(b)); order != 0 {
 				return order
 			}
-			a, b = a[1:], b[1:]
+			a = a[1:]
+			b = b[1:]
 		}
 		var numberA, numberB string
 		numberA, a = cutNumber(a)

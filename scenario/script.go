@@ -75,7 +75,8 @@ type scriptParser struct {
 
 func (p *scriptParser) parseLine(line string) error {
 	code, _, _ := strings.Cut(line, "#")
-	if code = strings.TrimSpace(text.WithoutInvisibles(code)); code == "" {
+	code = strings.TrimSpace(text.WithoutInvisibles(code))
+	if code == "" {
 		return nil
 	}
 	keyword, rest := cutWord(code)
@@ -116,7 +117,8 @@ func (p *scriptParser) parseCommand(code string) error {
 	if err != nil {
 		return err
 	}
-	if p.unfinished = append(p.unfinished, part...); continued {
+	p.unfinished = append(p.unfinished, part...)
+	if continued {
 		return nil
 	}
 	command := p.unfinished

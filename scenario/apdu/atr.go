@@ -31,10 +31,13 @@ func ParseATR(raw []byte) (ATR, error) {
 	if len(raw) < 2 || raw[0] != 0x3B && raw[0] != 0x3F {
 		return ATR{}, errors.New("this is not the ATR of a processor card")
 	}
-	atr := ATR{ClocksPerBit: 372, Contactless: len(raw) >= 4 && raw[1]&0xF0 == 0x80 && raw[2] == 0x80 && raw[3] == 0x01}
-	rest, hasChecksum := raw[2:], false
+	isContactless := len(raw) >= 4 && raw[1]&0xF0 == 0x80 && raw[2] == 0x80 && raw[3] == 0x01
+	atr := ATR{ClocksPerBit: 372, Contactless: isContactless}
+	rest := raw[2:]
+	hasChecksum := false
 	// Each group's first byte says which of TA, TB, TC and TD follow, and from the second on names a protocol.
-	for group, indicator := 1, raw[1]; ; group++ {
+	indicator := raw[1]
+	for group := 1; ; group++ {
 		size := bits.OnesCount8(indicator >> 4)
 		if len(rest) < size {
 			return ATR{}, errShortATR
@@ -46,9 +49,11 @@ func ParseATR(raw []byte) (ATR, error) {
 			rest = rest[size:]
 			break
 		}
-		indicator, rest = rest[size-1], rest[size:]
+		indicator = rest[size-1]
+		rest = rest[size:]
 		protocol := int(indicator & 0x0F)
-		if hasChecksum = hasChecksum || protocol != 0; protocol != 15 && !slices.Contains(atr.Protocols, protocol) {
+		hasChecksum = hasChecksum || protocol != 0
+		if protocol != 15 && !slices.Contains(atr.Protocols, protocol) {
 			atr.Protocols = append(atr.Protocols, protocol)
 		}
 	}
@@ -73,14 +78,16 @@ func (atr *ATR) readTA(group, protocol int, value byte) {
 }
 
 func (atr *ATR) readEnd(raw, rest []byte, hasChecksum bool) error {
-	size, check := int(raw[1]&0x0F), byte(0)
+	size := int(raw[1] & 0x0F)
+	check := byte(0)
 	if len(rest) < size || hasChecksum && len(rest) == size {
 		return errShortATR
 	}
 	for _, b := range raw[1:] {
 		check ^= b
 	}
-	if atr.Historical = rest[:size]; hasChecksum && check != 0 {
+	atr.Historical = rest[:size]
+	if hasChecksum && check != 0 {
 		return errors.New("the ATR's checksum is wrong")
 	}
 	return nil

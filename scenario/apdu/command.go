@@ -35,21 +35,26 @@ func Parse(raw []byte) (Command, error) {
 		return Command{}, ErrMalformed
 	}
 	c := Command{CLA: raw[0], INS: raw[1], P1: raw[2], P2: raw[3]}
-	body, width := raw[4:], 1
+	body := raw[4:]
+	width := 1
 	if len(body) >= 3 && body[0] == 0 {
-		c.Extended, body, width = true, body[1:], 2
+		c.Extended = true
+		body = body[1:]
+		width = 2
 	}
 	if len(body) > width {
 		nc := lengthField(body[:width])
 		if nc == 0 || len(body) < width+nc {
 			return Command{}, ErrMalformed
 		}
-		c.Data, body = body[width:width+nc], body[width+nc:]
+		c.Data = body[width : width+nc]
+		body = body[width+nc:]
 	}
 	switch len(body) {
 	case 0:
 	case width:
-		if c.Ne = lengthField(body); c.Ne == 0 {
+		c.Ne = lengthField(body)
+		if c.Ne == 0 {
 			c.Ne = 1 << (8 * width)
 		}
 	default:

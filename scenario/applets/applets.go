@@ -56,14 +56,18 @@ func Run(ctx context.Context, runner Runner, last bool, commands scenario.Scenar
 type Direct func(ctx context.Context, command []byte) []byte
 
 // Run implements [Runner].
-func (process Direct) Run(ctx context.Context, commands scenario.Scenario7816) (results scenario.ResultList, err error) {
+func (process Direct) Run(
+	ctx context.Context, commands scenario.Scenario7816,
+) (results scenario.ResultList, err error) {
 	for i, step := range commands.Steps() {
 		response := process(ctx, step.Command)
 		if len(response) < 2 {
 			return results, scenario.Errorf(scenario.CodeCardLost, "command %d got no answer", i+1)
 		}
-		if results = append(results, response); !step.Accepts(response) {
-			return results, scenario.Errorf(scenario.CodeUnexpectedStatus, "command %d answered %v", i+1, results[i].Status())
+		results = append(results, response)
+		if !step.Accepts(response) {
+			return results, scenario.Errorf(scenario.CodeUnexpectedStatus,
+				"command %d answered %v", i+1, results[i].Status())
 		}
 	}
 	return results, nil

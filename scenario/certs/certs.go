@@ -47,8 +47,11 @@ func parse(der []byte) (*x509.Certificate, error) {
 	if err != nil {
 		return nil, err
 	}
-	cert.Raw, cert.RawTBSCertificate, cert.RawSubjectPublicKeyInfo = der, tbs, keyInfo
-	cert.PublicKey, cert.PublicKeyAlgorithm = key.value, key.algorithm
+	cert.Raw = der
+	cert.RawTBSCertificate = tbs
+	cert.RawSubjectPublicKeyInfo = keyInfo
+	cert.PublicKey = key.value
+	cert.PublicKeyAlgorithm = key.algorithm
 	return cert, nil
 }
 
@@ -156,7 +159,8 @@ func Blocks(data []byte) ([]*pem.Block, error) {
 	}
 	var rest []byte
 	for line := range strings.Lines(decoded) {
-		if line = strings.TrimSpace(line); line != "" {
+		line = strings.TrimSpace(line)
+		if line != "" {
 			rest = append(append(rest, line...), '\n')
 		}
 	}

@@ -97,7 +97,9 @@ func decodePoint(curve elliptic.Curve, point []byte) (x, y *big.Int) {
 // solveForY solves y² = x³ + ax + b. An [elliptic.Curve] does not tell a, but y² − x³ is a straight line in x,
 // which two known points fix.
 func solveForY(curve elliptic.Curve, x *big.Int, parity uint) *big.Int {
-	p, x1, y1 := curve.Params().P, curve.Params().Gx, curve.Params().Gy
+	p := curve.Params().P
+	x1 := curve.Params().Gx
+	y1 := curve.Params().Gy
 	x2, y2 := curve.Double(x1, y1) //nolint:staticcheck // its successor has no brainpool
 	cube := func(n *big.Int) *big.Int { return new(big.Int).Exp(n, big.NewInt(3), p) }
 	minus := func(a, b *big.Int) *big.Int { return new(big.Int).Sub(a, b) }

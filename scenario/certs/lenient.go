@@ -27,16 +27,23 @@ func dissect(der []byte) (a anatomy, ok bool) {
 	if len(outer) != 3 || outer[2].Tag != ber.BitString {
 		return a, false
 	}
-	a.tbs, a.outerAlgorithm, a.signature = outer[0], outer[1], outer[2]
+	a.tbs = outer[0]
+	a.outerAlgorithm = outer[1]
+	a.signature = outer[2]
 	fields := a.tbs.List()
 	if len(fields) > 0 && fields[0].Tag == ber.Context0 {
-		a.version, fields = fields[0], fields[1:]
+		a.version = fields[0]
+		fields = fields[1:]
 	}
 	if len(fields) < 6 || fields[0].Tag != ber.Integer || fields[3].Tag != ber.Sequence {
 		return a, false
 	}
-	a.serial, a.innerAlgorithm, a.issuer = fields[0], fields[1], fields[2]
-	a.validity, a.subject, a.keyInfo = fields[3], fields[4], fields[5]
+	a.serial = fields[0]
+	a.innerAlgorithm = fields[1]
+	a.issuer = fields[2]
+	a.validity = fields[3]
+	a.subject = fields[4]
+	a.keyInfo = fields[5]
 	for _, field := range fields[6:] {
 		if field.Tag == ber.Context3 {
 			a.extensions, _ = field.Children().Any()
@@ -84,11 +91,15 @@ func parseLeniently(der []byte) (*x509.Certificate, error) {
 	if cert, err = parseWith(extensions...); err != nil {
 		return nil, err
 	}
-	cert.Raw, cert.RawTBSCertificate, cert.RawSubjectPublicKeyInfo = der, a.tbs.Raw, a.keyInfo.Raw
-	cert.RawIssuer, cert.RawSubject = a.issuer.Raw, a.subject.Raw
+	cert.Raw = der
+	cert.RawTBSCertificate = a.tbs.Raw
+	cert.RawSubjectPublicKeyInfo = a.keyInfo.Raw
+	cert.RawIssuer = a.issuer.Raw
+	cert.RawSubject = a.subject.Raw
 	cert.SerialNumber = signedInteger(a.serial.Body)
 	if key != nil {
-		cert.PublicKey, cert.PublicKeyAlgorithm = key.value, key.algorithm
+		cert.PublicKey = key.value
+		cert.PublicKeyAlgorithm = key.algorithm
 	}
 	return cert, nil
 }
@@ -159,7 +170,8 @@ func parseOddKey(keyInfo ber.Element) (*publicKey, error) {
 		if len(numbers) != 2 {
 			return nil, errMalformedKey
 		}
-		modulus, exponent := new(big.Int).SetBytes(numbers[0].Body), new(big.Int).SetBytes(numbers[1].Body)
+		modulus := new(big.Int).SetBytes(numbers[0].Body)
+		exponent := new(big.Int).SetBytes(numbers[1].Body)
 		if modulus.Sign() == 0 || exponent.Sign() == 0 || exponent.Cmp(big.NewInt(math.MaxInt32)) > 0 {
 			return nil, fmt.Errorf("%w: its RSA numbers are out of range", errMalformedKey)
 		}

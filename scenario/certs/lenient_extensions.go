@@ -56,7 +56,8 @@ func properExtensions(list ber.Element, try func(extension []byte) error) ([][]b
 		proper := ber.Encode(ber.Sequence, id.Raw, critical, ber.Encode(ber.OctetString, value))
 		name, matters := restrictions[oid]
 		if !matters {
-			name, matters = oid, critical != nil
+			name = oid
+			matters = critical != nil
 		}
 		first, repeated := seen[oid]
 		switch {

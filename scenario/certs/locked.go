@@ -101,12 +101,14 @@ func (l Locked) refusal(want wanted, why error) error {
 
 // conversion returns a command for a POSIX shell.
 func (l Locked) conversion(want wanted) string {
-	command, ending := "openssl pkey", ".key"
+	command := "openssl pkey"
+	ending := ".key"
 	switch {
 	case l.Form == PKCS12 && want == wantKey:
 		command = "openssl pkcs12 -nocerts -nodes"
 	case l.Form == PKCS12:
-		command, ending = "openssl pkcs12 -nokeys", ".pem"
+		command = "openssl pkcs12 -nokeys"
+		ending = ".pem"
 	}
 	switch {
 	case l.isLegacy() && l.Form == PKCS12:

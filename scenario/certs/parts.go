@@ -94,7 +94,8 @@ func splitPEM(content string) []part {
 		}
 		parts = append(parts, *open)
 	}
-	line, position := lineState{number: 1}, 0
+	line := lineState{number: 1}
+	position := 0
 	for _, match := range pemMarker.FindAllStringSubmatchIndex(content, -1) {
 		between := content[position:match[0]]
 		position = match[1]
@@ -127,7 +128,8 @@ func splitPEM(content string) []part {
 func staysInComment(body string) bool {
 	_, rest, _ := strings.Cut(body, "\n")
 	for line := range strings.Lines(rest) {
-		if line = text.Plain(line); line != "" && !isComment(line) {
+		line = text.Plain(line)
+		if line != "" && !isComment(line) {
 			return false
 		}
 	}
@@ -154,6 +156,7 @@ func (p *part) decode(body string) {
 	}
 	data, err := text.Base64(body)
 	if err == nil && len(data) > 0 {
-		p.data, p.damage = data, nil
+		p.data = data
+		p.damage = nil
 	}
 }

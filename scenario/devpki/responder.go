@@ -42,7 +42,11 @@ func (r *Responder) answer(request *ocsp.Request) ([]byte, error) {
 			return nil, err
 		}
 	}
-	response := ocsp.Response{SerialNumber: request.SerialNumber, IssuerHash: request.HashAlgorithm, ThisUpdate: time.Now()}
+	response := ocsp.Response{
+		SerialNumber: request.SerialNumber,
+		IssuerHash:   request.HashAlgorithm,
+		ThisUpdate:   time.Now(),
+	}
 	if r.Lifetime > 0 {
 		response.NextUpdate = response.ThisUpdate.Add(r.Lifetime)
 	}
@@ -50,7 +54,8 @@ func (r *Responder) answer(request *ocsp.Request) ([]byte, error) {
 	case !standing.Issued:
 		response.Status = ocsp.Unknown
 	case !standing.RevokedAt.IsZero():
-		response.Status, response.RevokedAt = ocsp.Revoked, standing.RevokedAt
+		response.Status = ocsp.Revoked
+		response.RevokedAt = standing.RevokedAt
 	}
 	return ocsp.CreateResponse(r.CA.Cert, r.CA.Cert, response, r.CA.Key)
 }

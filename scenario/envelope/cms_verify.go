@@ -35,7 +35,8 @@ func (s *cmsSigner) isIdentifiedBy(cert *x509.Certificate) bool {
 	if s.issuerAndSerial.Serial == nil {
 		return len(s.keyID) > 0 && bytes.Equal(s.keyID, cert.SubjectKeyId)
 	}
-	return s.issuerAndSerial.Serial.Cmp(cert.SerialNumber) == 0 && bytes.Equal(s.issuerAndSerial.Issuer.FullBytes, cert.RawIssuer)
+	return s.issuerAndSerial.Serial.Cmp(cert.SerialNumber) == 0 &&
+		bytes.Equal(s.issuerAndSerial.Issuer.FullBytes, cert.RawIssuer)
 }
 
 func (s *cmsSigner) decode(content []byte) (scenario.Scenario, error) {

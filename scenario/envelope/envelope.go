@@ -75,7 +75,8 @@ func Parse(data []byte, beside Beside) (*Envelope, error) {
 		return nil, malformed("neither a CMS nor a JWT: %v", err)
 	}
 	if kind := blocks[0].Type; len(blocks) > 1 || kind != "" && kind != "CMS" && kind != "PKCS7" {
-		return nil, malformed("expected one PEM block of type CMS or PKCS7, found %d starting with %.40q", len(blocks), kind)
+		return nil, malformed("expected one PEM block of type CMS or PKCS7, found %d starting with %.40q",
+			len(blocks), kind)
 	}
 	return parseCMS(blocks[0].Bytes, beside)
 }

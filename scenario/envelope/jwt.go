@@ -66,7 +66,6 @@ func parseJWT(token string) (*Envelope, error) {
 }
 
 func (j *jws) check(cert *x509.Certificate, _ []byte) error {
-	const half = 32 // r and s stand side by side (RFC 7518 §3.4)
 	key, isECDSA := cert.PublicKey.(*ecdsa.PublicKey)
 	digest := sha256.Sum256([]byte(j.signingInput))
 	var fault string
@@ -77,14 +76,23 @@ func (j *jws) check(cert *x509.Certificate, _ []byte) error {
 		fault = "the header has critical extensions, and none is known"
 	case !isECDSA || key.Curve != elliptic.P256():
 		fault = "ES256 needs a P-256 certificate"
-	case len(j.signature) != 2*half:
+	case len(j.signature) != 2*es256Half:
 		fault = "an ES256 signature is 64 bytes, not DER"
-	case !ecdsa.Verify(key, digest[:], new(big.Int).SetBytes(j.signature[:half]), new(big.Int).SetBytes(j.signature[half:])):
+	case !verifyES256(key, digest[:], j.signature):
 		fault = "the signature does not match"
 	default:
 		return nil
 	}
 	return scenario.Errorf(scenario.CodeJWTSignature, "JWT signature refused: %s", fault)
+}
+
+// es256Half is the size of r and of s, which stand side by side (RFC 7518 §3.4).
+const es256Half = 32
+
+func verifyES256(key *ecdsa.PublicKey, digest, signature []byte) bool {
+	r := new(big.Int).SetBytes(signature[:es256Half])
+	s := new(big.Int).SetBytes(signature[es256Half:])
+	return ecdsa.Verify(key, digest, r, s)
 }
 
 func (j *jws) decode(content []byte) (scenario.Scenario, error) {

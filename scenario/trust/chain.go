@@ -27,10 +27,13 @@ type chain []*x509.Certificate
 
 // chainOf returns a valid chain from the signer to an anchor.
 func (p *policy) chainOf(c Credentials) (chain, error) {
-	now, key := p.Now(), sha256.Sum256(c.Signer.Raw)
+	now := p.Now()
+	key := sha256.Sum256(c.Signer.Raw)
 	found := p.chains.get(key)
 	// A CA that only an earlier envelope carried must not count, or a verdict would depend on history.
-	if found == nil || found.checkValidity(now) != nil || !found.leadsOnlyThrough(slices.Concat(p.Intermediates, c.Intermediates)) {
+	isUsable := found != nil && found.checkValidity(now) == nil &&
+		found.leadsOnlyThrough(slices.Concat(p.Intermediates, c.Intermediates))
+	if !isUsable {
 		var err error
 		if found, err = p.buildChain(c, now); err != nil {
 			return nil, err
@@ -127,19 +130,22 @@ func (p *policy) explain(signer *x509.Certificate, offered []*x509.Certificate, 
 			err = path[i].CheckSignatureFrom(issuer)
 		}
 		if err != nil {
-			return scenario.Errorf(scenario.CodeCertificateSignature, "the signature of %.64q on the certificate %.64q is refused: %v",
+			return scenario.Errorf(scenario.CodeCertificateSignature,
+				"the signature of %.64q on the certificate %.64q is refused: %v",
 				certs.Name(issuer), certs.Name(path[i]), err)
 		}
 	}
 	if err := path.checkValidity(now); err != nil {
 		return err
 	}
-	return scenario.Errorf(scenario.CodeUnknownCA, "%.64q has no valid chain to a trust anchor: %.200s", certs.Name(signer), cause)
+	return scenario.Errorf(scenario.CodeUnknownCA,
+		"%.64q has no valid chain to a trust anchor: %.200s", certs.Name(signer), cause)
 }
 
 func namesAsIssuer(cert, issuer *x509.Certificate) bool {
+	lacksKeyID := len(cert.AuthorityKeyId) == 0 || len(issuer.SubjectKeyId) == 0
 	return bytes.Equal(cert.RawIssuer, issuer.RawSubject) &&
-		(len(cert.AuthorityKeyId) == 0 || len(issuer.SubjectKeyId) == 0 || bytes.Equal(cert.AuthorityKeyId, issuer.SubjectKeyId))
+		(lacksKeyID || bytes.Equal(cert.AuthorityKeyId, issuer.SubjectKeyId))
 }
 
 func (c chain) checkValidity(now time.Time) error {
@@ -149,7 +155,8 @@ func (c chain) checkValidity(now time.Time) error {
 			return scenario.Errorf(scenario.CodeOutsideValidity, "the certificate %.64q is not valid before %s; %s",
 				certs.Name(cert), stamp(cert.NotBefore), clockHint(now))
 		case now.After(cert.NotAfter):
-			return scenario.Errorf(scenario.CodeOutsideValidity, "the certificate %.64q expired at %s; the clock here reads %s",
+			return scenario.Errorf(scenario.CodeOutsideValidity,
+				"the certificate %.64q expired at %s; the clock here reads %s",
 				certs.Name(cert), stamp(cert.NotAfter), stamp(now))
 		}
 	}

@@ -103,7 +103,9 @@ func parseKeyInfo(der []byte) (keyID, error) {
 func parsePoint(point []byte) (keyID, error) {
 	const shortest = 1 + 160/8
 	if len(point) >= shortest {
-		switch form, coordinates := point[0], point[1:]; {
+		form := point[0]
+		coordinates := point[1:]
+		switch {
 		case form == 2 || form == 3:
 			return keyIDFrom(coordinates), nil
 		case (form == 4 || form == 6 || form == 7) && len(coordinates)%2 == 0:

@@ -113,7 +113,8 @@ func (p *policy) readAnswer(der []byte, s subject) (*answer, error) {
 		// A revocation counts even where its details or its certHash are off.
 		var info revokedInfo
 		_, _ = asn1.UnmarshalWithParams(single.Status.FullBytes, &info, "tag:1")
-		a.revokedAt, a.onHold = info.Time, info.Reason == ocsp.CertificateHold
+		a.revokedAt = info.Time
+		a.onHold = info.Reason == ocsp.CertificateHold
 		return a, nil
 	}
 	err = checkExtensions(slices.Concat(single.Extensions, basic.Data.Extensions), s.cert)
@@ -162,7 +163,8 @@ func parseResponse(der []byte) (*basicResponse, error) {
 func (id certID) identifies(s subject) bool {
 	hash, err := signature.IdentifierHash(id.Algorithm.Algorithm)
 	return err == nil && id.Serial.Cmp(s.cert.SerialNumber) == 0 &&
-		bytes.Equal(id.NameHash, signature.Sum(hash, s.issuer.RawSubject)) && bytes.Equal(id.KeyHash, keyHash(hash, s.issuer))
+		bytes.Equal(id.NameHash, signature.Sum(hash, s.issuer.RawSubject)) &&
+		bytes.Equal(id.KeyHash, keyHash(hash, s.issuer))
 }
 
 func keyHash(hash crypto.Hash, cert *x509.Certificate) []byte {
@@ -176,7 +178,9 @@ func keyHash(hash crypto.Hash, cert *x509.Certificate) []byte {
 
 // authenticate finds who signed a response: the issuer, a responder that the
 // issuer delegated to (RFC 6960 §4.2.2.2), or a pinned one.
-func (p *policy) authenticate(basic *basicResponse, issuer *x509.Certificate) (responder *x509.Certificate, pinned bool, err error) {
+func (p *policy) authenticate(
+	basic *basicResponse, issuer *x509.Certificate,
+) (responder *x509.Certificate, pinned bool, err error) {
 	candidates := append([]*x509.Certificate{issuer}, p.OCSPResponders...)
 	for _, raw := range basic.Certificates[:min(len(basic.Certificates), maxResponderCertificates)] {
 		if cert, err := certs.Parse(bytes.Clone(raw.FullBytes)); err == nil {
@@ -190,10 +194,16 @@ func (p *policy) authenticate(basic *basicResponse, issuer *x509.Certificate) (r
 		}
 		pinned = candidate != issuer && slices.Contains(p.OCSPResponders, candidate)
 		if candidate != issuer && !pinned && !isDelegate(candidate, issuer) {
-			err = fmt.Errorf("%.64q is not a responder of %.64q, and is not pinned", certs.Name(candidate), certs.Name(issuer))
-		} else if invalid := (chain{candidate}).checkValidity(p.Now()); invalid != nil {
+			err = fmt.Errorf("%.64q is not a responder of %.64q, and is not pinned",
+				certs.Name(candidate), certs.Name(issuer))
+			continue
+		}
+		if invalid := (chain{candidate}).checkValidity(p.Now()); invalid != nil {
 			err = errors.New(scenario.MessageOf(invalid))
-		} else if err = signature.Verify(candidate.PublicKey, basic.Algorithm, 0, basic.Data.Raw, basic.Signature.RightAlign()); err == nil {
+			continue
+		}
+		err = signature.Verify(candidate.PublicKey, basic.Algorithm, 0, basic.Data.Raw, basic.Signature.RightAlign())
+		if err == nil {
 			return candidate, pinned, nil
 		}
 	}
@@ -234,7 +244,8 @@ func checkExtensions(extensions []pkix.Extension, cert *x509.Certificate) error 
 		}
 		hash, err := signature.IdentifierHash(certHash.Algorithm.Algorithm)
 		if err != nil || !bytes.Equal(certHash.Hash, signature.Sum(hash, cert.Raw)) {
-			return scenario.Errorf(scenario.CodeOCSPCertHash, "the OCSP responder knows another certificate under the serial number of %.64q", certs.Name(cert))
+			return scenario.Errorf(scenario.CodeOCSPCertHash,
+				"the OCSP responder knows another certificate under the serial number of %.64q", certs.Name(cert))
 		}
 	}
 	return nil

@@ -77,7 +77,10 @@ func (r *revocationChecker) runFetch(f *fetch, status *signerStatus) {
 	p := f.policy
 	a, err := p.askResponder(r.lifetime, status.subject)
 	if err == nil && a.isGood() {
-		err = cmp.Or(p.checkFreshness(a), r.revoked.checkNotForgotten(a))
+		err = p.checkFreshness(a)
+		if err == nil {
+			err = r.revoked.checkNotForgotten(a)
+		}
 	}
 	if err == nil && a.denial == nil && r.revoked.record(status.subject, a) {
 		r.revoked.save()

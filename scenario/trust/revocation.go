@@ -82,7 +82,8 @@ func (r *revocationChecker) decide(ctx context.Context, p *policy, status *signe
 	case <-pending.giveUp:
 		fetchErr = scenario.Errorf(scenario.CodeOCSPUnreachable, "the OCSP responder is still unreachable")
 	case <-ctx.Done():
-		return scenario.Errorf(scenario.CodeOCSPUnreachable, "gave up waiting for the OCSP responder: %v", context.Cause(ctx))
+		return scenario.Errorf(scenario.CodeOCSPUnreachable,
+			"gave up waiting for the OCSP responder: %v", context.Cause(ctx))
 	}
 	return r.decideAfterFetch(p, status, staple, fetchErr)
 }
@@ -152,7 +153,13 @@ func (r *revocationChecker) checkStaple(p *policy, status *signerStatus, staple 
 	if !r.revoked.isComplete() {
 		return errStaplesUnfit
 	}
-	return cmp.Or(p.checkFreshness(staple), status.checkNotDenied(p, staple), r.revoked.checkNotForgotten(staple))
+	if err := p.checkFreshness(staple); err != nil {
+		return err
+	}
+	if err := status.checkNotDenied(p, staple); err != nil {
+		return err
+	}
+	return r.revoked.checkNotForgotten(staple)
 }
 
 // hasFetched reports whether an online answer is in date and nothing outranks it. The caller holds the lock.

@@ -57,7 +57,8 @@ func (s *revocationStore) load() {
 	defer s.mu.Unlock()
 	s.list.merge(list)
 	s.list.merge(spare)
-	s.readErr, s.spareErr = err, spareErr
+	s.readErr = err
+	s.spareErr = spareErr
 	s.unsaved = s.unsaved || err == nil && len(spare.Entries) > 0
 }
 
@@ -140,7 +141,8 @@ func (s *revocationStore) save() {
 	}
 	list := s.list.clone()
 	s.unsaved = false
-	path, spareIsMerged := s.path, s.readErr == nil && s.spareErr == nil
+	path := s.path
+	spareIsMerged := s.readErr == nil && s.spareErr == nil
 	if s.readErr != nil {
 		path = s.sparePath
 	}

@@ -85,7 +85,8 @@ type Credentials struct {
 }
 
 // ErrNoCertificate reports credentials without a signer.
-var ErrNoCertificate = scenario.Errorf(scenario.CodeNoCertificate, "the signer's certificate is neither in the envelope nor beside it")
+var ErrNoCertificate = scenario.Errorf(scenario.CodeNoCertificate,
+	"the signer's certificate is neither in the envelope nor beside it")
 
 // Verifier checks signers. It is safe for concurrent use.
 type Verifier struct {
@@ -135,7 +136,8 @@ func (v *Verifier) Warnings() []string {
 	var warnings []string
 	p := v.policy.Load()
 	if len(p.distrusted.without(p.Anchors)) == 0 {
-		warnings = append(warnings, "every trust anchor is distrusted, so no scenario can run; add another to trust.anchors")
+		warnings = append(warnings,
+			"every trust anchor is distrusted, so no scenario can run; add another to trust.anchors")
 	}
 	if warning := v.revocations.revoked.warning(); warning != "" {
 		warnings = append(warnings, warning)
@@ -153,7 +155,8 @@ func newPolicy(config Config) (*policy, error) {
 	p := &policy{Config: config, distrusted: newDistrustList(config.Distrust)}
 	for _, anchor := range config.Anchors {
 		if !anchor.IsCA && anchor.Version >= 3 {
-			return nil, fmt.Errorf("the trust anchor %q is not a CA certificate; give the CA that issued it", certs.Name(anchor))
+			return nil, fmt.Errorf("the trust anchor %q is not a CA certificate; give the CA that issued it",
+				certs.Name(anchor))
 		}
 		if err := signature.CheckKey(anchor.PublicKey); err != nil {
 			return nil, fmt.Errorf("the trust anchor %q: %w", certs.Name(anchor), err)
@@ -206,11 +209,14 @@ func (p *policy) checkProfile(signer *x509.Certificate) error {
 	case signer.IsCA:
 		return scenario.Errorf(scenario.CodeKeyUsage, "%.64q is a CA certificate, which may not sign scenarios", name)
 	case hasKeyUsage(signer) && signer.KeyUsage&signing == 0:
-		return scenario.Errorf(scenario.CodeKeyUsage, "the key usage of %.64q has neither digitalSignature nor nonRepudiation", name)
+		return scenario.Errorf(scenario.CodeKeyUsage,
+			"the key usage of %.64q has neither digitalSignature nor nonRepudiation", name)
 	case !admits(p.Policies, signer.Policies):
-		return scenario.Errorf(scenario.CodePolicy, "%.64q has the policies %v, and one of %v is required", name, signer.Policies, p.Policies)
+		return scenario.Errorf(scenario.CodePolicy,
+			"%.64q has the policies %v, and one of %v is required", name, signer.Policies, p.Policies)
 	case len(p.Roles) > 0 && !admits(p.Roles, certs.Roles(signer)):
-		return scenario.Errorf(scenario.CodeRole, "%.64q has the roles %v, and one of %v is required", name, certs.Roles(signer), p.Roles)
+		return scenario.Errorf(scenario.CodeRole,
+			"%.64q has the roles %v, and one of %v is required", name, certs.Roles(signer), p.Roles)
 	}
 	return nil
 }
@@ -222,7 +228,8 @@ func hasKeyUsage(cert *x509.Certificate) bool {
 }
 
 func admits(wanted, held []x509.OID) bool {
-	return len(wanted) == 0 || slices.ContainsFunc(wanted, func(oid x509.OID) bool { return slices.ContainsFunc(held, oid.Equal) })
+	isHeld := func(oid x509.OID) bool { return slices.ContainsFunc(held, oid.Equal) }
+	return len(wanted) == 0 || slices.ContainsFunc(wanted, isHeld)
 }
 
 // clockHint is for faults that a wrong clock explains best. A Pi has no battery

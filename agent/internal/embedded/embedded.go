@@ -27,7 +27,8 @@ func Start(storage string) (url string, stop func(), err error) {
 		server.Shutdown()
 		server.WaitForShutdown()
 	}
-	if server.Start(); !server.ReadyForConnections(startTimeout) {
+	server.Start()
+	if !server.ReadyForConnections(startTimeout) {
 		stop()
 		return "", nil, errors.New("the embedded broker did not start")
 	}

@@ -124,7 +124,9 @@ func (p *Publisher) watchForEviction(first *Conn) {
 func (p *Publisher) moveBulkToMain() {
 	for _, waiting := range p.bulk.takeOut(always) {
 		if p.sizes.isHopeless(waiting.size()) {
-			p.giveUp(waiting.Message, fmt.Errorf("%w: it has just hung up on about these %d bytes, or fewer", ErrNotTaken, len(waiting.Payload)))
+			err := fmt.Errorf("%w: it has just hung up on about these %d bytes, or fewer",
+				ErrNotTaken, len(waiting.Payload))
+			p.giveUp(waiting.Message, err)
 			continue
 		}
 		if !waiting.triedOnMain { // the tries so far may have been evictions

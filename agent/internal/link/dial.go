@@ -34,7 +34,8 @@ func ParseBrokers(addresses []string, allowPlaintext bool) ([]*url.URL, error) {
 			return nil, fmt.Errorf("%q has a port outside 1 to 65535", address)
 		}
 		if !encrypted(broker) && !allowPlaintext && !OnLoopback(broker.Hostname()) {
-			return nil, fmt.Errorf("%s would carry card data in plain text; use mqtts or wss, or allow plaintext", address)
+			return nil, fmt.Errorf("%s would carry card data in plain text; "+
+				"use mqtts or wss, or allow plaintext", address)
 		}
 		brokers = append(brokers, broker)
 	}

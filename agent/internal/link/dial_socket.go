@@ -70,7 +70,8 @@ func isWebSocket(broker *url.URL) bool { return strings.HasPrefix(broker.Scheme,
 func Secure(
 	ctx context.Context, socket net.Conn, way egress.Way, broker *url.URL, config *tls.Config,
 ) (*tls.Conn, error) {
-	if config = config.Clone(); config == nil {
+	config = config.Clone()
+	if config == nil {
 		config = &tls.Config{MinVersion: tls.VersionTLS12}
 	}
 	if config.ServerName == "" {

@@ -87,7 +87,8 @@ func ExplainDial(err error, broker *url.URL) *egress.Fault {
 		return explained
 	}
 	lookup, isLookup := errors.AsType[*net.DNSError](err)
-	switch host := broker.Hostname(); {
+	host := broker.Hostname()
+	switch {
 	case errors.Is(err, context.Canceled):
 		return fault(err, "the attempt was cancelled", "try again")
 	case isLookup && lookup.IsNotFound:

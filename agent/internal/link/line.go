@@ -60,7 +60,10 @@ func (l *line) Write(p []byte) (int, error) {
 
 // halfASecond returns how many bytes the line has carried in that time, on average.
 func (l *line) halfASecond() int {
-	const least, most = 8 << 10, 4 << 20
+	const (
+		least = 8 << 10
+		most  = 4 << 20
+	)
 	age := max(time.Since(l.opened), 100*time.Millisecond)
 	perSecond := float64(l.delivery().taken) / age.Seconds()
 	return int(min(max(perSecond/2, least), most))

@@ -92,7 +92,9 @@ type Conn struct {
 }
 
 // dialFunc is [dialSocket], which tests replace.
-type dialFunc func(ctx context.Context, broker *url.URL, options Options, wrap func(net.Conn) net.Conn) (net.Conn, error)
+type dialFunc func(
+	ctx context.Context, broker *url.URL, options Options, wrap func(net.Conn) net.Conn,
+) (net.Conn, error)
 
 // Dial connects to one broker and subscribes.
 func Dial(ctx context.Context, broker *url.URL, options Options) (*Conn, error) {
@@ -106,7 +108,8 @@ func dialSubscribed(ctx context.Context, dial dialFunc, broker *url.URL, options
 	if err != nil {
 		return nil, err
 	}
-	filters := slices.DeleteFunc(append([]string{options.Filter}, options.MoreFilters...), func(filter string) bool { return filter == "" })
+	filters := append([]string{options.Filter}, options.MoreFilters...)
+	filters = slices.DeleteFunc(filters, func(filter string) bool { return filter == "" })
 	if _, err := c.Listen(ctx, Subscription{Filters: filters, Receive: options.Receive}); err != nil {
 		c.Abort(err)
 		return nil, err
@@ -131,7 +134,9 @@ func withNetworkTimeout(ctx context.Context) (context.Context, context.CancelFun
 	return context.WithTimeoutCause(ctx, networkTimeout, fmt.Errorf("no answer within %v", networkTimeout))
 }
 
-func logIn(ctx context.Context, dial dialFunc, broker *url.URL, options Options, keepAlive time.Duration) (*Conn, error) {
+func logIn(
+	ctx context.Context, dial dialFunc, broker *url.URL, options Options, keepAlive time.Duration,
+) (*Conn, error) {
 	c := &Conn{Broker: broker, subscribing: make(chan struct{}, 1)}
 	socket, err := dial(ctx, broker, options, func(raw net.Conn) net.Conn {
 		c.line = newLine(raw)

@@ -17,9 +17,11 @@ const (
 	// window is how many messages may await their acknowledgement. Mosquitto allows 20.
 	window = 16
 
-	// maxTries is how many connections may end under one message alone. One that is kept until delivery gets twice as many.
+	// maxTries is how many connections may end under one message alone.
+	// One that is kept until delivery gets twice as many.
 	maxTries = 3
-	// keptPause is how long kept messages wait after one was given up, so that a broker that refuses them all leaves time for others.
+	// keptPause is how long kept messages wait after one was given up,
+	// so that a broker that refuses them all leaves time for others.
 	keptPause = time.Minute
 )
 
@@ -212,7 +214,8 @@ func (o *outbox) pump(ctx context.Context, conn *Conn) {
 	}
 	if m, refused := o.takeBack(conn.Err()); refused {
 		o.sizes.noteRefused(m.size())
-		o.lost(m, fmt.Errorf("%w: the connection ended each time that its %d bytes were sent", ErrNotTaken, len(m.Payload)))
+		err := fmt.Errorf("%w: the connection ended each time that its %d bytes were sent", ErrNotTaken, len(m.Payload))
+		o.lost(m, err)
 	}
 }
 

@@ -49,7 +49,8 @@ type refusal struct {
 	cause error
 }
 
-// NewPublisher returns one with nothing to send. lost hears of each message that is given up, before its Undeliverable does.
+// NewPublisher returns one with nothing to send.
+// lost hears of each message that is given up, before its Undeliverable does.
 func NewPublisher(lost func(Message, error)) *Publisher {
 	p := &Publisher{lost: lost, refusals: map[string]refusal{}}
 	p.main = newOutbox(p.giveUp, &p.sizes)

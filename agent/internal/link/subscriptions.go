@@ -211,6 +211,7 @@ func matches(pattern, topic string) bool {
 		case !patternGoesOn:
 			return false
 		}
-		pattern, topic = restOfPattern, restOfTopic
+		pattern = restOfPattern
+		topic = restOfTopic
 	}
 }

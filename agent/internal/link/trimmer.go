@@ -88,7 +88,11 @@ func (t *trimmer) clogs() bool {
 
 // nextPacket reads a fixed header (MQTT 3.1.1 §2.2), whose length is a varint.
 func (t *trimmer) nextPacket() error {
-	const publish, pingAnswer, maxLength = 3, 13, 1<<28 - 1
+	const (
+		publish    = 3
+		pingAnswer = 13
+		maxLength  = 1<<28 - 1
+	)
 	if err := t.finishPacket(); err != nil {
 		return err
 	}
@@ -139,7 +143,11 @@ func (t *trimmer) finishPacket() error {
 
 // beginLargeMessage looks at the variable header of a PUBLISH (§3.3.2): a topic with its length, and above QoS 0 an id.
 func (t *trimmer) beginLargeMessage(first byte, length int) error {
-	const retainFlag, qosFlags, idSize = 0x01, 0x06, 2
+	const (
+		retainFlag = 0x01
+		qosFlags   = 0x06
+		idSize     = 2
+	)
 	t.large = true
 	t.began = time.Now()
 	t.busy.start()

@@ -31,7 +31,8 @@ var (
 func TimeToCross(size int) time.Duration { return time.Duration(size) * time.Second / slowestLine }
 
 // watchdog ends a connection that makes no progress. It stands in for paho's keep-alive, which takes a large
-// packet on a slow line for a dead link, and which sends no second ping while the first one's answer is stuck behind one.
+// packet on a slow line for a dead link, and which sends no second ping
+// while the first one's answer is stuck behind one.
 type watchdog struct {
 	conn *Conn
 
@@ -112,7 +113,8 @@ func (w *watchdog) needsPing() bool {
 	if time.Since(pings.lastWrite) >= pingAfter {
 		return true
 	}
-	suspicious := time.Since(w.conn.line.lastHeard()) >= pingAfter || w.awaited != nil && time.Since(w.awaitedSince) >= networkTimeout
+	isSilent := time.Since(w.conn.line.lastHeard()) >= pingAfter
+	suspicious := isSilent || w.awaited != nil && time.Since(w.awaitedSince) >= networkTimeout
 	return suspicious && time.Since(pings.lastSent) >= pingAfter
 }
 

@@ -71,7 +71,8 @@ func (s *webSocketStream) Read(p []byte) (int, error) {
 		}
 		n, err := s.message.Read(p)
 		if errors.Is(err, io.EOF) {
-			s.message, err = nil, nil
+			s.message = nil
+			err = nil
 		}
 		if n > 0 || err != nil {
 			return n, closeAsEOF(err)

@@ -67,7 +67,8 @@ func (f *file) read() (events [][]byte, dropped int, err error) {
 // write appends what is new. It starts the file anew once that is twice the capacity, or
 // holds delivered events and there are more to add, so that reading it counts no drop twice.
 func (f *file) write(entries []entry, dropped int, closing bool) (err error) {
-	known, _ := slices.BinarySearchFunc(entries, f.last+1, func(e entry, number uint64) int { return cmp.Compare(e.number, number) })
+	byNumber := func(e entry, number uint64) int { return cmp.Compare(e.number, number) }
+	known, _ := slices.BinarySearchFunc(entries, f.last+1, byNumber)
 	fresh := entries[known:]
 	appendable := f.sound && len(entries) > 0 && entries[0].number == f.first
 	switch {
@@ -78,19 +79,24 @@ func (f *file) write(entries []entry, dropped int, closing bool) (err error) {
 		f.records += len(fresh)
 	default:
 		err = f.replace(entries, dropped)
-		f.records, f.exists = len(entries), true
+		f.records = len(entries)
+		f.exists = true
 	}
-	if f.sound = err == nil; len(entries) > 0 {
-		f.first, f.last = entries[0].number, entries[len(entries)-1].number
+	f.sound = err == nil
+	if len(entries) > 0 {
+		f.first = entries[0].number
+		f.last = entries[len(entries)-1].number
 	}
 	return err
 }
 
 func (f *file) replace(entries []entry, dropped int) error {
-	folder, temporary := filepath.Dir(f.path), f.path+".new"
+	folder := filepath.Dir(f.path)
+	temporary := f.path + ".new"
 	err := os.MkdirAll(folder, 0o700)
 	if err == nil {
-		err = writeLines(temporary, os.O_CREATE|os.O_TRUNC, appendLine(nil, fmt.Appendf(nil, headerFormat, dropped)), entries)
+		header := appendLine(nil, fmt.Appendf(nil, headerFormat, dropped))
+		err = writeLines(temporary, os.O_CREATE|os.O_TRUNC, header, entries)
 	}
 	if err == nil {
 		err = os.Rename(temporary, f.path)

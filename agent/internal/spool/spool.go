@@ -58,7 +58,11 @@ type entry struct {
 
 // Open starts to send what an earlier run has left.
 func Open(config Config) *Spool {
-	s := &Spool{config: config, file: file{path: filepath.Join(config.Folder, fileName)}, changed: make(chan struct{}, 1)}
+	s := &Spool{
+		config:  config,
+		file:    file{path: filepath.Join(config.Folder, fileName)},
+		changed: make(chan struct{}, 1),
+	}
 	events, dropped, err := s.file.read()
 	if err != nil {
 		config.Failed(err)
@@ -74,9 +78,11 @@ func Open(config Config) *Spool {
 func (s *Spool) Add(event []byte) {
 	s.change(func() {
 		s.last++
-		if s.waiting = append(s.waiting, entry{s.last, time.Now(), event}); len(s.sending)+len(s.waiting) > Capacity {
+		s.waiting = append(s.waiting, entry{s.last, time.Now(), event})
+		if len(s.sending)+len(s.waiting) > Capacity {
 			s.waiting[0] = entry{}
-			s.waiting, s.dropped = s.waiting[1:], s.dropped+1
+			s.waiting = s.waiting[1:]
+			s.dropped++
 		}
 	})
 }
@@ -109,8 +115,11 @@ func (s *Spool) change(edit func()) {
 func (s *Spool) delivered() {
 	dropped := 0
 	s.change(func() {
-		if s.sending = slices.Delete(s.sending, 0, 1); len(s.sending)+len(s.waiting) == 0 {
-			dropped, s.dropped, s.waiting = s.dropped, 0, nil
+		s.sending = slices.Delete(s.sending, 0, 1)
+		if len(s.sending)+len(s.waiting) == 0 {
+			dropped = s.dropped
+			s.dropped = 0
+			s.waiting = nil
 		}
 	})
 	if dropped > 0 {
@@ -136,9 +145,12 @@ func (s *Spool) Run(ctx context.Context) {
 		if err != nil && (!failing || stopping) {
 			s.config.Failed(err)
 		}
-		if due, failing = nil, err != nil; stopping {
+		if stopping {
 			return
-		} else if failing {
+		}
+		due = nil
+		failing = err != nil
+		if failing {
 			due = time.After(retryWrite)
 		} else if wait > 0 {
 			due = time.After(wait)
@@ -149,13 +161,16 @@ func (s *Spool) Run(ctx context.Context) {
 // store returns how long until something will be overdue, if it has left anything unwritten.
 func (s *Spool) store(now bool) (wait time.Duration, err error) {
 	s.mu.Lock()
-	entries, dropped, away := slices.Concat(s.sending, s.waiting), s.dropped, s.away
+	entries := slices.Concat(s.sending, s.waiting)
+	dropped := s.dropped
+	away := s.away
 	s.mu.Unlock()
 	if len(entries) == 0 && dropped == 0 {
 		return 0, s.file.remove()
 	}
 	if len(entries) > 0 && !now && !away {
-		if wait = overdue - time.Since(entries[0].added); wait > 0 {
+		wait = overdue - time.Since(entries[0].added)
+		if wait > 0 {
 			return wait, nil
 		}
 	}

@@ -18,9 +18,11 @@ func (f *Follower) pursue(
 	ctx context.Context, download firmware.Download, timing firmware.Timing, about api.UpdateState,
 ) (api.UpdateState, time.Duration) {
 	if !f.wish.isCurrent {
-		about.Phase, about.Reason = api.UpdateInstalling, errNoWord.Error()
+		about.Phase = api.UpdateInstalling
+		about.Reason = errNoWord.Error()
 		if f.attempts.failure != nil {
-			about.Phase, about.Reason = api.UpdateFailed, f.attempts.failure.Error()
+			about.Phase = api.UpdateFailed
+			about.Reason = f.attempts.failure.Error()
 		}
 		return about, 0
 	}
@@ -33,7 +35,8 @@ func (f *Follower) pursue(
 	case err != nil:
 		f.attempts.failure = err
 		f.attempts.retry = min(max(2*f.attempts.retry, firstRetry), lastRetry)
-		about.Phase, about.Reason = api.UpdateFailed, err.Error()
+		about.Phase = api.UpdateFailed
+		about.Reason = err.Error()
 		return about, f.attempts.retry
 	}
 	return about, lookEvery
@@ -43,7 +46,8 @@ func (f *Follower) pursue(
 func (f *Follower) handOver(
 	ctx context.Context, download firmware.Download, timing firmware.Timing, about api.UpdateState,
 ) error {
-	inbox, a := f.home.AgentInbox(), &f.attempts
+	inbox := f.home.AgentInbox()
+	a := &f.attempts
 	switch {
 	case inbox.IsFull():
 		a.handedOver = cmp.Or(a.handedOver, time.Now())

@@ -123,7 +123,8 @@ func (f *Follower) stepUnlessOverruled(ctx context.Context) (state api.UpdateSta
 
 // step does what is due. It returns how things stand, and when to look again if ever.
 func (f *Follower) step(ctx context.Context) (api.UpdateState, time.Duration) {
-	inbox, settings := f.home.AgentInbox(), f.settings()
+	inbox := f.home.AgentInbox()
+	settings := f.settings()
 	// The updater empties the inbox after it has written the state, so the inbox has to be looked at first.
 	wasFull := inbox.IsFull()
 	state, download := f.judge(settings)
@@ -152,7 +153,8 @@ func (f *Follower) stateOfStuckRelease(judged api.UpdateState, err error) (api.U
 	isDiskFault := !errors.Is(err, firmware.ErrInboxInUse)
 	switch {
 	case isDiskFault && judged.Phase == "":
-		judged.Phase, judged.Reason = api.UpdateInstalling, "the inbox cannot be emptied: "+err.Error()
+		judged.Phase = api.UpdateInstalling
+		judged.Reason = "the inbox cannot be emptied: " + err.Error()
 		return judged, firstRetry
 	case isDiskFault: // the updater asks before it switches, and this state stops it
 		return judged, firstRetry
@@ -188,10 +190,12 @@ func (f *Follower) judge(settings Settings) (api.UpdateState, *firmware.Download
 		return about, nil
 	default:
 		download.Program, err = installed.Admit(download.Manifest, firmware.OwnArchitecture())
-		err = cmp.Or(f.home.CheckDisk(), loadErr, err)
+		diskErr := f.home.CheckDisk()
+		err = cmp.Or(diskErr, loadErr, err)
 	}
 	if err != nil {
-		about.Phase, about.Reason = api.UpdateRefused, err.Error()
+		about.Phase = api.UpdateRefused
+		about.Reason = err.Error()
 		return about, nil
 	}
 	download.Client = settings.Client

@@ -1,7 +1,6 @@
 package updates
 
 import (
-	"cmp"
 	"crypto/ed25519"
 	"encoding/json"
 	"errors"
@@ -117,8 +116,11 @@ func (w wish) read(keys []ed25519.PublicKey) (d firmware.Download, err error) {
 	if json.Unmarshal([]byte(w.payload), &desired) != nil {
 		return d, errors.New("update/desired is not JSON with a url and a release")
 	}
-	d.URL, d.Release = desired.URL, desired.Release
+	d.URL = desired.URL
+	d.Release = desired.Release
 	d.Manifest, _ = d.Release.Unverified()
-	_, err = d.Release.Verify(keys)
-	return d, cmp.Or(err, firmware.CheckURL(d.URL))
+	if _, err = d.Release.Verify(keys); err != nil {
+		return d, err
+	}
+	return d, firmware.CheckURL(d.URL)
 }

@@ -153,7 +153,8 @@ func (c *Card) process(ctx context.Context, raw []byte) ([]byte, apdu.Status) {
 // collect returns the whole message with its last block, and else a status word.
 func (c *Card) collect(command apdu.Command, size int, more apdu.Status) ([]byte, apdu.Status) {
 	if command.P2 == 0 {
-		c.receiving, c.received = command.INS, nil
+		c.receiving = command.INS
+		c.received = nil
 	}
 	switch {
 	case c.receiving != command.INS || int(command.P2)*blockSize != len(c.received):
@@ -162,10 +163,12 @@ func (c *Card) collect(command apdu.Command, size int, more apdu.Status) ([]byte
 		return nil, swWrongLength
 	}
 	whole := slices.Concat(c.received, command.Data)
-	if c.received = whole; len(whole) < size {
+	c.received = whole
+	if len(whole) < size {
 		return nil, more
 	}
-	c.receiving, c.received = 0, nil
+	c.receiving = 0
+	c.received = nil
 	return whole, apdu.OK
 }
 
@@ -185,18 +188,25 @@ func (c *Card) personalise(ctx context.Context, command apdu.Command) apdu.Statu
 	if data == nil {
 		return status
 	}
-	next := cardState{Header: cardFormat, Authority: data[privateKeySize:][:publicKeySize], Certificate: data[privateKeySize+publicKeySize:]}
+	next := cardState{
+		Header:      cardFormat,
+		Authority:   data[privateKeySize:][:publicKeySize],
+		Certificate: data[privateKeySize+publicKeySize:],
+	}
 	signer, _ := certs.DecodeKey(data[:privateKeySize]) // check refuses none
 	key, authority, err := next.check(signer)
 	if err != nil {
 		return swWrongData
 	}
 	// A key without a certificate does not count, so this goes first.
-	if eeprom.Write(ctx, c.path+".key", pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: data[:privateKeySize]})) != nil {
+	keyPEM := pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: data[:privateKeySize]})
+	if eeprom.Write(ctx, c.path+".key", keyPEM) != nil {
 		return swMemoryFailure
 	}
-	if status = c.commit(ctx, next); status == apdu.OK {
-		c.key, c.authority = key, authority
+	status = c.commit(ctx, next)
+	if status == apdu.OK {
+		c.key = key
+		c.authority = authority
 	}
 	return status
 }
@@ -212,12 +222,15 @@ func (c *Card) hello(role Role, command apdu.Command) apdu.Status {
 	if data == nil {
 		return status
 	}
-	certificate, ins := Certificate(data[:terminalCertificateSize]), command.INS-insHello+insProof
+	certificate := Certificate(data[:terminalCertificateSize])
+	ins := command.INS - insHello + insProof
 	terminalKey, err := certificate.verify(c.authority, role)
 	if err != nil {
 		return swRefused
 	}
-	c.role, c.nonce, c.temporary = role, data[terminalCertificateSize:], randomBytes(aesKeySize)
+	c.role = role
+	c.nonce = data[terminalCertificateSize:]
+	c.temporary = randomBytes(aesKeySize)
 	if c.proof, err = rsa.EncryptOAEP(sha256.New(), rand.Reader, terminalKey, c.temporary, nil); err != nil {
 		return swRefused
 	}
@@ -248,6 +261,8 @@ func (c *Card) takeSessionKey(role Role, command apdu.Command) apdu.Status {
 	if !ok || len(key) != aesKeySize {
 		return swBadMessage
 	}
-	c.session, c.temporary, c.proof = &session{key: key, nonce: c.nonce}, nil, nil
+	c.session = &session{key: key, nonce: c.nonce}
+	c.temporary = nil
+	c.proof = nil
 	return apdu.OK
 }

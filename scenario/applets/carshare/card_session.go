@@ -11,10 +11,12 @@ func (c *Card) serve(ctx context.Context, command apdu.Command) ([]byte, apdu.St
 	if command.INS == insRenew {
 		return nil, c.renew(ctx, command)
 	}
-	s, ins := c.session, command.INS
+	s := c.session
+	ins := command.INS
 	number := s.next
 	says, ok := s.key.open(fromTerminal, ins, number, command.Data)
-	if s.next++; !ok && (ins != insBalance || len(command.Data) > 0) || s.next == 0 {
+	s.next++
+	if !ok && (ins != insBalance || len(command.Data) > 0) || s.next == 0 {
 		return nil, swBadMessage
 	}
 	next := c.state
@@ -40,7 +42,8 @@ func (c *Card) decide(ins byte, says []byte, balance *uint32) ([]byte, apdu.Stat
 	case ins == insBalance:
 		return withKm("", *balance), apdu.OK
 	case ins == insIgnition && words == sayIgnition:
-		if c.ignited = *balance > 0; !c.ignited {
+		c.ignited = *balance > 0
+		if !c.ignited {
 			return []byte(notEnough), apdu.OK
 		}
 		return withKm(ignitionOK, *balance), apdu.OK

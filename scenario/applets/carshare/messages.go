@@ -117,11 +117,13 @@ func cutKm(message []byte, words string) (km uint32, ok bool) {
 // inBlocks sends data in as many commands as it needs. The card answers all but the last with more.
 func inBlocks(ins byte, data []byte, more apdu.Status) (commands scenario.Scenario7816) {
 	for number := 0; len(data) > 0; number++ {
-		size, expect := min(len(data), blockSize), more
+		size := min(len(data), blockSize)
+		expect := more
 		if size == len(data) {
 			expect = apdu.OK
 		}
-		commands = append(commands, scenario.Expect{expect}, scenario.Command(apdu.Command{INS: ins, P2: byte(number), Data: data[:size]}.Bytes()))
+		command := apdu.Command{INS: ins, P2: byte(number), Data: data[:size]}
+		commands = append(commands, scenario.Expect{expect}, scenario.Command(command.Bytes()))
 		data = data[size:]
 	}
 	return commands

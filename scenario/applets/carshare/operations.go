@@ -49,7 +49,8 @@ func (t *Terminal) travel(ctx context.Context, before []message, km int, after [
 	if km < 0 || km > MaxLeg || km+len(before)+len(after) == 0 {
 		return leg, fmt.Errorf("one call drives 1 to %d km", MaxLeg)
 	}
-	statements, err := t.exchange(ctx, true, slices.Concat(before, slices.Repeat([]message{{insDeduct, []byte(sayDeduct)}}, km), after)...)
+	deductions := slices.Repeat([]message{{insDeduct, []byte(sayDeduct)}}, km)
+	statements, err := t.exchange(ctx, true, slices.Concat(before, deductions, after)...)
 	for _, statement := range statements {
 		if balance, ok := cutKm(statement, deductOK); ok {
 			leg = Leg{leg.Driven + 1, balance}

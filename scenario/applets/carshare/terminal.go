@@ -37,7 +37,8 @@ func Personalise(ctx context.Context, card applets.Runner, authority Authority, 
 	if err != nil {
 		return err
 	}
-	_, err = applets.Run(ctx, card, true, inBlocks(insPersonalise, slices.Concat(encodePrivateKey(key), encodePublicKey(&authority.Key.PublicKey), certificate), swMore))
+	data := slices.Concat(encodePrivateKey(key), encodePublicKey(&authority.Key.PublicKey), certificate)
+	_, err = applets.Run(ctx, card, true, inBlocks(insPersonalise, data, swMore))
 	return explain(err, swWrongState, ErrPersonalised)
 }
 
@@ -101,11 +102,13 @@ func (t *Terminal) authenticate(ctx context.Context) error {
 	if t.session != nil {
 		return nil
 	}
-	offset, nonce := byte(0), randomBytes(nonceSize)
+	offset := byte(0)
+	nonce := randomBytes(nonceSize)
 	if t.identity.Certificate.Role() == Vehicle {
 		offset = vehicleOffset
 	}
-	commands := append(inBlocks(insHello+offset, slices.Concat(t.identity.Certificate, nonce), apdu.OK), scenario.Expect{swMore, apdu.OK})
+	commands := inBlocks(insHello+offset, slices.Concat(t.identity.Certificate, nonce), apdu.OK)
+	commands = append(commands, scenario.Expect{swMore, apdu.OK})
 	for block := range byte(proofBlocks) {
 		commands = append(commands, scenario.Command{0, insProof + offset, 0, block, 0})
 	}
@@ -122,7 +125,8 @@ func (t *Terminal) authenticate(ctx context.Context) error {
 		return err
 	}
 	t.session = &session{key: randomBytes(aesKeySize), nonce: nonce}
-	t.unsent = apdu.Command{INS: insSessionKey + offset, Data: temporary.seal(fromTerminal, insSessionKey+offset, 0, t.session.key)}.Bytes()
+	sealedKey := temporary.seal(fromTerminal, insSessionKey+offset, 0, t.session.key)
+	t.unsent = apdu.Command{INS: insSessionKey + offset, Data: sealedKey}.Bytes()
 	return nil
 }
 
@@ -130,14 +134,16 @@ func (t *Terminal) checkProof(ins byte, proof, nonce []byte) (temporary aesKey, 
 	if len(proof) != proofSize {
 		return nil, ErrForged
 	}
-	if temporary, err = rsa.DecryptOAEP(sha256.New(), nil, t.identity.Key, proof[:signatureSize], nil); err != nil || len(temporary) != aesKeySize {
+	temporary, err = rsa.DecryptOAEP(sha256.New(), nil, t.identity.Key, proof[:signatureSize], nil)
+	if err != nil || len(temporary) != aesKeySize {
 		return nil, ErrForged
 	}
 	content, ok := temporary.open(fromCard, ins, 0, proof[signatureSize:])
 	if !ok {
 		return nil, ErrForged
 	}
-	certificate, signature := Certificate(content[:cardCertificateSize]), content[cardCertificateSize+nonceSize:]
+	certificate := Certificate(content[:cardCertificateSize])
+	signature := content[cardCertificateSize+nonceSize:]
 	key, err := certificate.verify(t.identity.Authority, Smartcard)
 	if err != nil {
 		return nil, fmt.Errorf("the card: %w", err)
@@ -145,7 +151,8 @@ func (t *Terminal) checkProof(ins byte, proof, nonce []byte) (temporary aesKey, 
 	if !isSigned(key, signature, []byte{ins}, nonce, temporary, t.identity.Certificate) {
 		return nil, ErrForged
 	}
-	t.cardKey, t.certificate = key, certificate
+	t.cardKey = key
+	t.certificate = certificate
 	return temporary, nil
 }
 
@@ -153,7 +160,9 @@ func (t *Terminal) checkProof(ins byte, proof, nonce []byte) (temporary aesKey, 
 func (t *Terminal) run(ctx context.Context, last bool, commands scenario.Scenario7816) (scenario.ResultList, error) {
 	own := 0
 	if t.unsent != nil {
-		commands, own, t.unsent = append(scenario.Scenario7816{t.unsent}, commands...), 1, nil
+		commands = append(scenario.Scenario7816{t.unsent}, commands...)
+		own = 1
+		t.unsent = nil
 	}
 	results, err := applets.Run(ctx, t.card, last && t.last, commands)
 	if err != nil {
@@ -202,7 +211,8 @@ func (t *Terminal) exchange(ctx context.Context, last bool, messages ...message)
 // readStatement knows the specification's two exceptions: one statement is not encrypted, and one not signed.
 func (t *Terminal) readStatement(s *session, ins byte, number uint32, data []byte) (statement []byte, ok bool) {
 	if ins != insStop {
-		if data, ok = s.key.open(fromCard, ins, number, data); !ok || ins == insIgnition && string(data) == notEnough {
+		data, ok = s.key.open(fromCard, ins, number, data)
+		if !ok || ins == insIgnition && string(data) == notEnough {
 			return data, ok
 		}
 	}

@@ -55,7 +55,8 @@ func OpenCard(path string, places int, key, admin Token) (*Card, error) {
 	if places < 1 || places > MaxPlaces {
 		return nil, fmt.Errorf("a card has 1 to %d places", MaxPlaces)
 	}
-	c := &Card{path: path, key: key, admin: admin, random: rand.Reader, state: cardState{Header: cardFormat, Places: make([]*Entry, places)}}
+	blank := cardState{Header: cardFormat, Places: make([]*Entry, places)}
+	c := &Card{path: path, key: key, admin: admin, random: rand.Reader, state: blank}
 	if err := eeprom.Load(path, cardFormat, &c.state); err != nil {
 		return nil, err
 	}
@@ -66,7 +67,10 @@ func OpenCard(path string, places int, key, admin Token) (*Card, error) {
 func (*Card) ATR() []byte { return []byte{0x3B, 0x80, 0x01, 0x81} }
 
 // Reset forgets the selection and the nonce.
-func (c *Card) Reset() { c.selected, c.nonce = false, nil }
+func (c *Card) Reset() {
+	c.selected = false
+	c.nonce = nil
+}
 
 // Process answers one command.
 func (c *Card) Process(ctx context.Context, command []byte) []byte {
@@ -77,7 +81,8 @@ func (c *Card) Process(ctx context.Context, command []byte) []byte {
 func (c *Card) process(ctx context.Context, command []byte) ([]byte, apdu.Status) {
 	switch plain, err := apdu.Parse(command); {
 	case err == nil && plain.CLA == 0 && plain.INS == 0xA4:
-		if c.Reset(); string(plain.Data) != AID {
+		c.Reset()
+		if string(plain.Data) != AID {
 			return nil, swNoSuchApplet
 		}
 		c.selected = true
@@ -87,11 +92,15 @@ func (c *Card) process(ctx context.Context, command []byte) ([]byte, apdu.Status
 	case len(command) != 1+wrapperSize:
 		return nil, swWrongLength
 	}
-	message, expected := unseal(c.key, command[1:]), c.nonce
-	commandNonce, responseNonce, inner := message[:2], message[2:4], message[4:]
+	message := unseal(c.key, command[1:])
+	expected := c.nonce
+	commandNonce := message[:2]
+	responseNonce := message[2:4]
+	inner := message[4:]
 	var data []byte
 	status := apdu.OK
-	switch c.nonce = nil; {
+	c.nonce = nil
+	switch {
 	case inner[0] == innerClass && inner[1] == insGetNonce:
 		c.nonce = make([]byte, 2)
 		_, _ = io.ReadFull(c.random, c.nonce) // crypto/rand does not fail
@@ -117,7 +126,10 @@ var dataSizes = map[byte]byte{
 
 // run takes the command with its padding.
 func (c *Card) run(ctx context.Context, inner []byte) ([]byte, apdu.Status) {
-	ins, p1, p2, data := inner[1], inner[2], inner[3], inner[5:]
+	ins := inner[1]
+	p1 := inner[2]
+	p2 := inner[3]
+	data := inner[5:]
 	size, known := dataSizes[ins]
 	switch {
 	case !known:
@@ -150,7 +162,8 @@ func (c *Card) run(ctx context.Context, inner []byte) ([]byte, apdu.Status) {
 }
 
 func (c *Card) find(identity Token) int {
-	return slices.IndexFunc(c.state.Places, func(entry *Entry) bool { return entry != nil && entry.Identity == identity })
+	matches := func(entry *Entry) bool { return entry != nil && entry.Identity == identity }
+	return slices.IndexFunc(c.state.Places, matches)
 }
 
 func (c *Card) at(place int) *Entry {
@@ -177,7 +190,8 @@ func (c *Card) shouldOpen(ins, day byte, identity Token) ([]byte, apdu.Status) {
 }
 
 func (c *Card) change(ctx context.Context, ins byte, global Weekdays, entry Entry) apdu.Status {
-	next, place := c.state, c.find(entry.Identity)
+	next := c.state
+	place := c.find(entry.Identity)
 	next.Places = slices.Clone(next.Places)
 	if ins == insPut && place < 0 {
 		place = slices.Index(next.Places, nil)

@@ -61,10 +61,12 @@ type call struct {
 func (t *Terminal) wrap(commandNonce []byte, inner apdu.Command) call {
 	c := call{responseNonce: make([]byte, 2), size: inner.Ne}
 	_, _ = io.ReadFull(t.random, c.responseNonce) // crypto/rand does not fail
-	if inner.CLA = innerClass; inner.INS == insShouldOpenGlobal {
+	inner.CLA = innerClass
+	if inner.INS == insShouldOpenGlobal {
 		inner.Ne = 0 // the specification gives it no Le
 	}
-	c.command = append(scenario.Command{wrapperClass}, seal(t.key, slices.Concat(commandNonce, c.responseNonce, inner.Bytes()))...)
+	sealed := seal(t.key, slices.Concat(commandNonce, c.responseNonce, inner.Bytes()))
+	c.command = append(scenario.Command{wrapperClass}, sealed...)
 	return c
 }
 
@@ -85,7 +87,8 @@ func (t *Terminal) nonceCall() call {
 
 func (t *Terminal) begin(ctx context.Context) (err error) {
 	ask := t.nonceCall()
-	results, err := applets.Run(ctx, t.card, false, scenario.Scenario7816{scenario.Command(apdu.Command{INS: 0xA4, P1: 0x04, Data: []byte(AID)}.Bytes()), ask.command})
+	selectApplet := scenario.Command(apdu.Command{INS: 0xA4, P1: 0x04, Data: []byte(AID)}.Bytes())
+	results, err := applets.Run(ctx, t.card, false, scenario.Scenario7816{selectApplet, ask.command})
 	if refusal, refused := errors.AsType[applets.Refusal](err); refused {
 		return fmt.Errorf("%w: %w", []error{ErrNoApplet, ErrWrongKey}[len(results)], refusal)
 	} else if err == nil {
@@ -103,13 +106,16 @@ func (t *Terminal) do(ctx context.Context, last bool, inner apdu.Command) ([]byt
 			return nil, err
 		}
 	}
-	c, ask := t.wrap(t.nonce, inner), t.nonceCall()
+	c := t.wrap(t.nonce, inner)
+	ask := t.nonceCall()
 	batch := scenario.Scenario7816{scenario.Expect{apdu.OK, swWrongData, swNotFound, swFull}, c.command}
-	if last = last && t.last; !last {
+	last = last && t.last
+	if !last {
 		batch = append(batch, scenario.Expect{apdu.OK}, ask.command)
 	}
 	results, err := applets.Run(ctx, t.card, last, batch)
-	if t.nonce = nil; len(results) == 0 {
+	t.nonce = nil
+	if len(results) == 0 {
 		return nil, err
 	} else if len(results) == 2 {
 		t.nonce, _ = t.unwrap(ask, results[1]) // without it, the next operation begins anew
@@ -154,7 +160,8 @@ func (t *Terminal) Admits(ctx context.Context, identity Token, day time.Weekday)
 	last := t.last
 	t.last = false
 	opens, err := t.ShouldOpen(ctx, identity, day)
-	if t.last = last; opens || err != nil {
+	t.last = last
+	if opens || err != nil {
 		return opens, err
 	}
 	return t.ShouldOpenForAll(ctx, day)
@@ -200,10 +207,12 @@ func (t *Terminal) List(ctx context.Context) (entries []Entry, places int, err e
 	if err != nil {
 		return nil, 0, err
 	}
-	entries, places = []Entry{}, int(binary.BigEndian.Uint16(size))
+	entries = []Entry{}
+	places = int(binary.BigEndian.Uint16(size))
 	for place := range places {
 		command := t.asAdmin(insGetAt, 9)
-		command.P1, command.P2 = byte(place>>8), byte(place)
+		command.P1 = byte(place >> 8)
+		command.P2 = byte(place)
 		if row, err := t.do(ctx, place == places-1, command); err == nil {
 			entries = append(entries, Entry{Token(row), Weekdays(row[8])})
 		} else if !errors.Is(err, ErrNotFound) {

@@ -118,7 +118,8 @@ func deriveKey(algorithm ber.Element, password secret, size int) ([]byte, error)
 	digest := sha1.New
 	if function, ok := fields.Next(ber.Sequence); ok {
 		oid, _ := identified(function)
-		if digest = digests[oid]; digest == nil {
+		digest = digests[oid]
+		if digest == nil {
 			return nil, unsupported{"key derivation", oid}
 		}
 	}

@@ -100,9 +100,11 @@ func readHeader(data []byte) (start, length int, err error) {
 	case data[1] == 0x80:
 		return 2, -1, nil
 	}
-	start, size := 2, uint64(data[1])
+	start = 2
+	size := uint64(data[1])
 	if size > 0x80 {
-		if start += int(size & 0x7F); start > min(len(data), 2+8) {
+		start += int(size & 0x7F)
+		if start > min(len(data), 2+8) {
 			return 0, 0, errTruncated
 		}
 		size = 0

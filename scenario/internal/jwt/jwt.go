@@ -116,13 +116,18 @@ func (m *message) scenario() (scenario.Scenario, error) {
 	var s scenario.Scenario
 	switch {
 	case m.Type != messageType || m.Version != messageVersion:
-		return s, fmt.Errorf("the message is %.40q version %.20q, not %s %s", m.Type, m.Version, messageType, messageVersion)
+		return s, fmt.Errorf("the message is %.40q version %.20q, not %s %s",
+			m.Type, m.Version, messageType, messageVersion)
 	case m.SessionID == "" || m.Counter == nil || m.TimeSpan == nil || m.Steps == nil:
 		return s, errors.New("clientSessionId, sequenceCounter, timeSpan and steps are all required")
 	case len(m.Steps) > MaxSteps:
 		return s, fmt.Errorf("there are %d steps; the limit is %d", len(m.Steps), MaxSteps)
 	}
-	s = scenario.Scenario{SessionID: []byte(m.SessionID), Counter: int(*m.Counter), TimeSpan: time.Duration(*m.TimeSpan) * time.Millisecond}
+	s = scenario.Scenario{
+		SessionID: []byte(m.SessionID),
+		Counter:   int(*m.Counter),
+		TimeSpan:  time.Duration(*m.TimeSpan) * time.Millisecond,
+	}
 	if err := s.Validate(); err != nil {
 		return s, err
 	}

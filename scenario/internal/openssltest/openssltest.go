@@ -44,7 +44,8 @@ func (f Folder) Run(script string) { f.Type("", script) }
 func (f Folder) Type(typed, script string) {
 	f.t.Helper()
 	command := exec.Command("sh", "-ec", script) //nolint:gosec // tests write the scripts
-	command.Dir, command.Stdin = f.path, strings.NewReader(typed)
+	command.Dir = f.path
+	command.Stdin = strings.NewReader(typed)
 	detach(command)
 	if output, err := command.CombinedOutput(); err != nil {
 		f.t.Fatalf("%s: %v\n%s", script, err, output)

@@ -122,7 +122,8 @@ func Verify(key crypto.PublicKey, id pkix.AlgorithmIdentifier, digest crypto.Has
 	if !known {
 		return fmt.Errorf("the signature algorithm %v is not supported", id.Algorithm)
 	}
-	hash, saltLength := algorithm.hash, 0
+	hash := algorithm.hash
+	saltLength := 0
 	if algorithm.scheme == schemePSS {
 		var err error
 		if hash, saltLength, err = pssParameters(id.Parameters.FullBytes); err != nil {
@@ -139,13 +140,15 @@ func Verify(key crypto.PublicKey, id pkix.AlgorithmIdentifier, digest crypto.Has
 		return fmt.Errorf("the signature uses %v but the digest is %v", hash, digest)
 	}
 
-	sum, valid := Sum(hash, message), false
+	sum := Sum(hash, message)
+	valid := false
 	switch key := key.(type) {
 	case *ecdsa.PublicKey:
 		valid = algorithm.scheme == schemeECDSA && ecdsa.VerifyASN1(key, sum, sig)
 	case *rsa.PublicKey:
+		pss := &rsa.PSSOptions{SaltLength: saltLength}
 		valid = algorithm.scheme == schemePKCS1 && rsa.VerifyPKCS1v15(key, hash, sum, sig) == nil ||
-			algorithm.scheme == schemePSS && rsa.VerifyPSS(key, hash, sum, sig, &rsa.PSSOptions{SaltLength: saltLength}) == nil
+			algorithm.scheme == schemePSS && rsa.VerifyPSS(key, hash, sum, sig, pss) == nil
 	}
 	if !valid {
 		return ErrMismatch
@@ -167,7 +170,8 @@ func pssParameters(der []byte) (hash crypto.Hash, saltLength int, err error) {
 	}
 	var maskHash pkix.AlgorithmIdentifier
 	_, err = asn1.Unmarshal(params.Mask.Parameters.FullBytes, &maskHash)
-	if err != nil || params.Mask.Algorithm.String() != "1.2.840.113549.1.1.8" || !maskHash.Algorithm.Equal(params.Hash.Algorithm) {
+	isMGF1 := params.Mask.Algorithm.String() == "1.2.840.113549.1.1.8"
+	if err != nil || !isMGF1 || !maskHash.Algorithm.Equal(params.Hash.Algorithm) {
 		return 0, 0, errors.New("RSA-PSS must use MGF1 with the signature's own digest")
 	}
 	hash, err = Digest(params.Hash.Algorithm)

@@ -29,10 +29,13 @@ func Load[T any](path string, want Header, state *T) error {
 	}
 	var got Header
 	data = []byte(text.Decode(data))
-	if err = json.Unmarshal(data, &got); err == nil && got != want {
-		err = fmt.Errorf("it is version %d of a %.20q card, and this is version %d of a %q card", got.Version, got.Applet, want.Version, want.Applet)
+	err = json.Unmarshal(data, &got)
+	if err == nil && got != want {
+		err = fmt.Errorf("it is version %d of a %.20q card, and this is version %d of a %q card",
+			got.Version, got.Applet, want.Version, want.Applet)
 	}
-	if err = cmp.Or(err, json.Unmarshal(data, state)); err != nil {
+	stateErr := json.Unmarshal(data, state)
+	if err = cmp.Or(err, stateErr); err != nil {
 		return fmt.Errorf("%s: %w", path, err)
 	}
 	return nil
@@ -41,7 +44,8 @@ func Load[T any](path string, want Header, state *T) error {
 // Save writes state as JSON.
 func Save[T any](ctx context.Context, path string, state T) error {
 	data, err := json.MarshalIndent(state, "", "  ")
-	return cmp.Or(err, Write(ctx, path, append(data, '\n')))
+	writeErr := Write(ctx, path, append(data, '\n'))
+	return cmp.Or(err, writeErr)
 }
 
 // Write leaves the old content or the new, whenever the power goes. The end of ctx stands for that.

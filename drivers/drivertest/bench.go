@@ -25,9 +25,13 @@ type Bench struct {
 func Start(t *testing.T, rig Rig) *Bench {
 	t.Helper()
 	b := Watch(t, rig)
-	if first := b.next(); first.Kind == drivers.Ready { // its readers come to it
+	first := b.next()
+	if first.Kind == drivers.Ready { // its readers come to it
 		b.Await(drivers.ReaderAttached)
-	} else if b.Await(drivers.Ready); first.Kind != drivers.ReaderAttached {
+		return b
+	}
+	b.Await(drivers.Ready)
+	if first.Kind != drivers.ReaderAttached {
 		t.Fatalf("the first event is %+v", first)
 	}
 	return b

@@ -89,10 +89,15 @@ func Sweep(t *testing.T, conn drivers.Conn, lengths []int) {
 	t.Helper()
 	for _, n := range lengths {
 		for _, size := range [][2]int{{n, 0}, {0, n}} {
-			command := apdu.Command{CLA: 0x80, INS: 0x10, P1: byte(size[1] >> 8), P2: byte(size[1]), Data: pattern(size[0]), Ne: size[1]}
+			out := size[0]
+			back := size[1]
+			command := apdu.Command{
+				CLA: 0x80, INS: 0x10, P1: byte(back >> 8), P2: byte(back), Data: pattern(out), Ne: back,
+			}
 			got, err := conn.Transmit(t.Context(), command.Bytes())
-			if want := apdu.NewResponse(pattern(size[1]), apdu.OK); err != nil || !bytes.Equal(got, want) {
-				t.Fatalf("%d bytes out, %d back: got %d ending in %v, %v", size[0], size[1], len(got), apdu.Response(got).Status(), err)
+			if want := apdu.NewResponse(pattern(back), apdu.OK); err != nil || !bytes.Equal(got, want) {
+				t.Fatalf("%d bytes out, %d back: got %d ending in %v, %v",
+					out, back, len(got), apdu.Response(got).Status(), err)
 			}
 		}
 	}
@@ -103,7 +108,8 @@ var ping = []byte{0x80, 0x10, 0, 0}
 func testLengths(b *Bench) {
 	card := sim.Record(Mirror)
 	Sweep(b.t, b.Connect(b.Insert(card)), Lengths())
-	if got, want := len(card.TakeCommands()), 2*len(Lengths()); got != want {
+	want := 2 * len(Lengths())
+	if got := len(card.TakeCommands()); got != want {
 		b.t.Errorf("the card ran %d commands, want %d", got, want)
 	}
 }
@@ -158,7 +164,8 @@ func testExclusive(b *Bench) {
 func testSwap(b *Bench) {
 	first := b.Insert(Mirror)
 	conn := b.Connect(first)
-	if b.rig.Remove(); b.rig.Blind {
+	b.rig.Remove()
+	if b.rig.Blind {
 		_, _ = conn.Transmit(b.t.Context(), ping)
 	}
 	b.Await(drivers.CardRemoved)

@@ -37,9 +37,11 @@ func isForReader(command []byte) bool { return bytes.HasPrefix(command, []byte{0
 // parse returns the command with the class byte that marks it as protected.
 func parse(raw []byte) (apdu.Command, error) {
 	command, err := apdu.Parse(raw)
-	inUse, mark := byte(0x0C), byte(0x0C)
+	inUse := byte(0x0C)
+	mark := byte(0x0C)
 	if command.CLA&0x40 != 0 { // logical channels from 4 on
-		inUse, mark = 0x20, 0x20
+		inUse = 0x20
+		mark = 0x20
 	}
 	switch {
 	case err != nil:
@@ -104,7 +106,8 @@ func wrap(channel *pacecrypto.Channel, command apdu.Command) []byte {
 	if command.Ne > 0 || len(command.Data) >= apdu.MaxShort {
 		command.Ne = apdu.MaxExtended
 	} else {
-		command.Ne, command.Extended = apdu.MaxShort, false
+		command.Ne = apdu.MaxShort
+		command.Extended = false
 	}
 	return command.Bytes()
 }

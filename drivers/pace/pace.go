@@ -85,7 +85,8 @@ func failed(format string, args ...any) error {
 }
 
 func (h handshake) getNonce(ctx context.Context, can string) ([]byte, error) {
-	response, err := h.conn.Transmit(ctx, apdu.Command{INS: 0x22, P1: 0xC1, P2: 0xA4, Data: []byte(pacecrypto.Choice)}.Bytes())
+	choose := apdu.Command{INS: 0x22, P1: 0xC1, P2: 0xA4, Data: []byte(pacecrypto.Choice)}
+	response, err := h.conn.Transmit(ctx, choose.Bytes())
 	if err != nil {
 		return nil, err
 	}
@@ -128,7 +129,8 @@ func (h handshake) agree(ctx context.Context, key *pacecrypto.KeyPair) (*pacecry
 	if err != nil {
 		return nil, failed("%w", err)
 	}
-	token, err := h.authenticate(ctx, pacecrypto.TLV(pacecrypto.TagTerminalToken, channel.Token(theirs)), pacecrypto.TagCardToken)
+	ourToken := pacecrypto.TLV(pacecrypto.TagTerminalToken, channel.Token(theirs))
+	token, err := h.authenticate(ctx, ourToken, pacecrypto.TagCardToken)
 	if err != nil {
 		return nil, err
 	}
@@ -142,7 +144,8 @@ func (h handshake) agree(ctx context.Context, key *pacecrypto.KeyPair) (*pacecry
 func (h handshake) authenticate(ctx context.Context, object []byte, want byte) ([]byte, error) {
 	const chained = 0x10
 	// Real cards are known to take it with extended length.
-	command := apdu.Command{CLA: chained, INS: 0x86, Data: pacecrypto.TLV(pacecrypto.TagAuthentication, object), Ne: apdu.MaxExtended}
+	data := pacecrypto.TLV(pacecrypto.TagAuthentication, object)
+	command := apdu.Command{CLA: chained, INS: 0x86, Data: data, Ne: apdu.MaxExtended}
 	last := want == pacecrypto.TagCardToken
 	if last {
 		command.CLA = 0

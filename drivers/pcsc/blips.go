@@ -159,7 +159,8 @@ func (b *blips) learn(state readerState) {
 
 // noteBlip has the other kind of cut tried anew, since this blip may have been its late one.
 func (b *blips) noteBlip(inReset bool) {
-	this, other := &b.atEnd, &b.atReset
+	this := &b.atEnd
+	other := &b.atReset
 	if inReset {
 		this, other = other, this
 	}

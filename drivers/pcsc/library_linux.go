@@ -40,11 +40,15 @@ type pcsclite struct {
 	readers          func(ctx contextHandle, groups uintptr, names *byte, size *uint) int
 	getStatusChange  func(ctx contextHandle, milliseconds uint, states *cReaderState, count uint) int
 	cancelWait       func(contextHandle) int
-	connectCard      func(ctx contextHandle, reader string, share shareMode, wanted protocol, card *cardHandle, got *protocol) int
-	reconnectCard    func(card cardHandle, share shareMode, wanted protocol, how disposition, got *protocol) int
-	begin            func(cardHandle) int
-	exchange         func(card cardHandle, pci *cIORequest, command *byte, commandSize uint, _ uintptr, response *byte, size *uint) int
-	disconnectCard   func(cardHandle, disposition) int
+	connectCard      func(
+		ctx contextHandle, reader string, share shareMode, wanted protocol, card *cardHandle, got *protocol,
+	) int
+	reconnectCard func(card cardHandle, share shareMode, wanted protocol, how disposition, got *protocol) int
+	begin         func(cardHandle) int
+	exchange      func(
+		card cardHandle, pci *cIORequest, command *byte, commandSize uint, _ uintptr, response *byte, size *uint,
+	) int
+	disconnectCard func(cardHandle, disposition) int
 }
 
 var loaded struct {
@@ -104,7 +108,8 @@ func (l *pcsclite) release(ctx contextHandle) { l.releaseContext(ctx) }
 func (l *pcsclite) cancel(ctx contextHandle) { l.cancelWait(ctx) }
 
 func (l *pcsclite) listReaders(ctx contextHandle) ([]string, error) {
-	names, size := make([]byte, maxReaderList), uint(maxReaderList)
+	names := make([]byte, maxReaderList)
+	size := uint(maxReaderList)
 	if err := check(l.readers(ctx, 0, &names[0], &size)); err != nil {
 		return nil, err
 	}
@@ -122,7 +127,8 @@ func (l *pcsclite) awaitChange(ctx contextHandle, known []readerState, timeout t
 	}
 	now := make([]readerState, len(known))
 	for i, state := range states {
-		now[i] = readerState{known[i].name, state.event &^ stateChanged, bytes.Clone(state.atr[:min(state.atrSize, 33)])}
+		atr := bytes.Clone(state.atr[:min(state.atrSize, 33)])
+		now[i] = readerState{known[i].name, state.event &^ stateChanged, atr}
 	}
 	return now, err
 }
@@ -140,7 +146,8 @@ func (l *pcsclite) reconnect(card cardHandle, how disposition) (got protocol, er
 func (l *pcsclite) beginTransaction(card cardHandle) error { return check(l.begin(card)) }
 
 func (l *pcsclite) transmit(card cardHandle, p protocol, command, buffer []byte) (int, error) {
-	pci, size := cIORequest{p, uint(unsafe.Sizeof(cIORequest{}))}, uint(len(buffer))
+	pci := cIORequest{p, uint(unsafe.Sizeof(cIORequest{}))}
+	size := uint(len(buffer))
 	err := check(l.exchange(card, &pci, &command[0], uint(len(command)), 0, &buffer[0], &size))
 	return int(min(size, uint(len(buffer)))), err
 }

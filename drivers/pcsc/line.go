@@ -98,7 +98,8 @@ func (l *line) awaitReturn(ctx context.Context) {
 // it only while ctx lasts, and not at all behind a call that hangs.
 func (l *line) close(ctx context.Context, cleanUp func() error) error {
 	var err error
-	hangs, done := l.hangs(), make(chan struct{})
+	hangs := l.hangs()
+	done := make(chan struct{})
 	l.enqueue(func() {
 		defer close(done)
 		err = cleanUp()

@@ -45,7 +45,9 @@ func (d *Driver) Watch(ctx context.Context, report func(drivers.Event)) {
 	if d.recovery != nil {
 		recovering.Go(func() { d.recovery.run(ctx) })
 	}
-	lastFault, wait, wasRefused := "", firstRetry, false
+	lastFault := ""
+	wait := firstRetry
+	wasRefused := false
 	for ctx.Err() == nil {
 		w := &watcher{driver: d, report: report, slots: map[string]*slot{}}
 		err := w.run(ctx)
@@ -54,7 +56,8 @@ func (d *Driver) Watch(ctx context.Context, report func(drivers.Event)) {
 			return
 		}
 		if w.ready {
-			lastFault, wait = "", firstRetry
+			lastFault = ""
+			wait = firstRetry
 		}
 		// From 2.0 on the library also says so when pcscd goes away in mid-call.
 		isFirstRefusal := errors.Is(err, errSecurityViolation) && (w.ready || !wasRefused)

@@ -134,7 +134,8 @@ func (w *watcher) follow(ctx context.Context, names []string) error {
 }
 
 func (w *watcher) awaitChange(ctx context.Context, names []string) ([]readerState, error) {
-	known, timeout := make([]readerState, len(names)), relistEvery
+	known := make([]readerState, len(names))
+	timeout := relistEvery
 	for i, name := range names {
 		known[i] = readerState{name: name}
 		if s := w.slots[name]; s != nil {
@@ -152,7 +153,8 @@ func (w *watcher) awaitChange(ctx context.Context, names []string) ([]readerStat
 	err := w.call(ctx, func() (err error) {
 		states, err = w.lib.awaitChange(w.context, append(known, readerState{name: plugEvents}), timeout)
 		if errors.Is(err, errInvalidParameter) {
-			// Before 2.5 the library watches as many entries as pcscd has places for readers: 16, unless built otherwise.
+			// Before 2.5 the library watches as many entries as pcscd has places for readers:
+			// 16, unless built otherwise.
 			states, err = w.lib.awaitChange(w.context, known, timeout)
 		}
 		return err
@@ -209,7 +211,8 @@ func (w *watcher) reportFaults() {
 	var stuck []string
 	for _, name := range slices.Sorted(maps.Keys(w.slots)) {
 		s := w.slots[name]
-		event, fault := drivers.Event{Kind: drivers.ReaderRecovered, Reader: name}, ""
+		event := drivers.Event{Kind: drivers.ReaderRecovered, Reader: name}
+		fault := ""
 		if err := s.diagnose(); err != nil {
 			stuck = append(stuck, name)
 			event.Kind = drivers.ReaderFault

@@ -118,7 +118,10 @@ func linkOfTypeB(protocolInfo []byte, attribAnswer byte) link {
 
 // pieceSize is how much of a command fits a block, and that a normal frame to the chip.
 func (l *link) pieceSize() int {
-	const crcSize, normalFrame = 2, 252
+	const (
+		crcSize     = 2
+		normalFrame = 252
+	)
 	return min(l.frameSize-crcSize, normalFrame) - len(block{}.encode(l.cids[0]))
 }
 

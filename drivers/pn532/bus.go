@@ -32,8 +32,9 @@ var buses = map[Bus]struct {
 }{
 	SPI: {openSPI, "its power, that its switches select SPI (off, on), and the wires SCK, MISO, MOSI and SS " +
 		"(which needs a cs_pin unless it goes to CE0 or CE1)"},
-	I2C:  {openI2C, "its power, that its switches select I2C (on, off), and the wires SDA and SCL"},
-	UART: {openUART, "its power, that its switches select HSU (off, off), that TX goes to RX, and that no console uses the port"},
+	I2C: {openI2C, "its power, that its switches select I2C (on, off), and the wires SDA and SCL"},
+	UART: {openUART, "its power, that its switches select HSU (off, off), " +
+		"that TX goes to RX, and that no console uses the port"},
 }
 
 func openBus(config Config) (bus, error) {
@@ -60,7 +61,9 @@ func awaitReady(wait time.Duration, irq gpio.PinIn, isReady func() (bool, error)
 			return ready, err
 		}
 		// An old edge, or a line that is stuck or chatters, must not make this spin.
-		if began := time.Now(); irq == nil || irq.Read() == gpio.Low || !irq.WaitForEdge(left) || irq.Read() == gpio.High {
+		began := time.Now()
+		isSignalled := irq != nil && irq.Read() != gpio.Low && irq.WaitForEdge(left) && irq.Read() != gpio.High
+		if !isSignalled {
 			time.Sleep(min(pause, left) - time.Since(began))
 		}
 	}

@@ -69,7 +69,8 @@ func (b *spiBus) whileSelected(out, in []byte) error {
 		return err
 	}
 	err := b.conn.Tx(out, in)
-	return cmp.Or(b.setChipSelect(gpio.High), err)
+	deselectErr := b.setChipSelect(gpio.High)
+	return cmp.Or(deselectErr, err)
 }
 
 func (b *spiBus) setChipSelect(level gpio.Level) error {

@@ -33,7 +33,8 @@ func (b *uartBus) wake() { b.waking = true }
 
 func (b *uartBus) write(frame []byte) error {
 	if b.waking {
-		b.waking, frame = false, slices.Concat(wakeUpBytes, frame)
+		b.waking = false
+		frame = slices.Concat(wakeUpBytes, frame)
 	}
 	// Nothing that came before this frame can be its answer.
 	b.unread = nil
@@ -52,7 +53,8 @@ func (b *uartBus) read(wait time.Duration, _ int) ([]byte, error) {
 	var buffer [2 * maxFrameSize]byte
 	for len(b.unread) < len(buffer) {
 		if start, end, ok := frameBounds(b.unread); ok {
-			if end++; end > start+1 { // the postamble, and the checksum that an ACK lacks
+			end++
+			if end > start+1 { // the postamble, and the checksum that an ACK lacks
 				end++
 			}
 			if end <= len(b.unread) {
@@ -79,7 +81,8 @@ func (b *uartBus) read(wait time.Duration, _ int) ([]byte, error) {
 
 func (b *uartBus) cut(n int) (data []byte) {
 	if n > 0 {
-		data, b.unread = b.unread[:n:n], b.unread[n:]
+		data = b.unread[:n:n]
+		b.unread = b.unread[n:]
 	}
 	return data
 }

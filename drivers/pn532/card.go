@@ -93,7 +93,10 @@ func (c *conn) Transmit(ctx context.Context, command []byte) (response []byte, e
 	err = c.withTurn(ctx, func(ctx context.Context) (err error) {
 		if c.target.technology == drivers.TypeF && bytes.HasPrefix(command, drivers.FrameHeader[:]) {
 			response, err = c.exchangeFrame(ctx, command)
-		} else if response = c.target.answerForCard(command); response == nil {
+			return err
+		}
+		response = c.target.answerForCard(command)
+		if response == nil {
 			response, err = c.exchange(ctx, command)
 		}
 		return err
@@ -151,7 +154,11 @@ func (c *conn) Close(ctx context.Context) error {
 // answerForCard does what a PC/SC reader does itself (part 3 §3.2.2.1.3). It
 // returns nil for a command that is the card's to answer.
 func (t *target) answerForCard(raw []byte) []byte {
-	const notSupported, endOfData, wrongLe = 0x6A81, 0x6282, 0x6C00
+	const (
+		notSupported = 0x6A81
+		endOfData    = 0x6282
+		wrongLe      = 0x6C00
+	)
 	if !bytes.HasPrefix(raw, []byte{0xFF, 0xCA}) {
 		if t.takesAPDUs {
 			return nil

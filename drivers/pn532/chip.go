@@ -57,7 +57,9 @@ func (c *chip) ask(ctx context.Context, command ...byte) ([]byte, error) {
 	return c.askFor(ctx, command, smallReply, chipPatience)
 }
 
-func (c *chip) askFor(ctx context.Context, command []byte, replySize int, patience time.Duration) (reply []byte, err error) {
+func (c *chip) askFor(
+	ctx context.Context, command []byte, replySize int, patience time.Duration,
+) (reply []byte, err error) {
 	for range tries {
 		if err = c.getInStep(ctx); err == nil {
 			reply, err = c.call(ctx, command, replySize, patience)
@@ -79,7 +81,8 @@ func (c *chip) getInStep(ctx context.Context) error {
 	echo := binary.BigEndian.AppendUint32([]byte{diagnose, 0x00}, rand.Uint32()) //nolint:gosec // no secret
 	reply, err := c.call(ctx, echo, smallReply, chipPatience)
 	if err == nil && !bytes.Equal(reply, echo[1:]) {
-		c.inStep, err = false, errGarbled
+		c.inStep = false
+		err = errGarbled
 	}
 	return err
 }
@@ -143,12 +146,14 @@ type wait struct {
 // A NACK has the chip repeat its last reply, which while a command runs is the
 // previous command's. So it is sent only where the reply has clearly come.
 func (w *wait) listen() ([]byte, error) {
-	size, wasLost := w.replySize, w.lost
+	size := w.replySize
+	wasLost := w.lost
 	if !w.heard && !wasLost {
 		size = ackSize
 	}
 	data, err := w.bus.read(listenStep, size)
-	if w.lost = errors.Is(err, errFrameLost); err != nil {
+	w.lost = errors.Is(err, errFrameLost)
+	if err != nil {
 		w.cause = err
 		time.Sleep(listenStep)
 		return nil, w.countMishap()
@@ -165,7 +170,9 @@ func (w *wait) listen() ([]byte, error) {
 	case kind == syntaxError:
 		return nil, errRefused
 	case data == nil && w.acked, kind != replyFrame && w.isRemainsOfReply(data, body):
-		w.replySize, w.askedAgain, w.cause = maxFrameSize, true, w.bus.write(nack)
+		w.replySize = maxFrameSize
+		w.askedAgain = true
+		w.cause = w.bus.write(nack)
 	}
 	return nil, w.countMishap()
 }
@@ -173,11 +180,13 @@ func (w *wait) listen() ([]byte, error) {
 // isRemainsOfReply wants two signs, which no damaged ACK has: a good length with
 // the direction or the code after it, or else those two together.
 func (w *wait) isRemainsOfReply(data, body []byte) bool {
-	return len(body) > 0 && body[0] == fromChip || len(body) > 1 && body[1] == w.code || bytes.Contains(data, []byte{fromChip, w.code})
+	return len(body) > 0 && body[0] == fromChip || len(body) > 1 && body[1] == w.code ||
+		bytes.Contains(data, []byte{fromChip, w.code})
 }
 
 func (w *wait) countMishap() error {
-	switch w.mishaps++; {
+	w.mishaps++
+	switch {
 	case w.mishaps <= maxMishaps:
 		return nil
 	case w.cause != nil:

@@ -1,7 +1,6 @@
 package pn532
 
 import (
-	"cmp"
 	"fmt"
 	"io/fs"
 	"path"
@@ -31,7 +30,12 @@ func consoleError(what, terminal string) error {
 }
 
 // on returns an error that names the console on a terminal, if there is one.
-func (c consoles) on(terminal string) error { return cmp.Or(c.login(terminal), c.kernel(terminal)) }
+func (c consoles) on(terminal string) error {
+	if err := c.login(terminal); err != nil {
+		return err
+	}
+	return c.kernel(terminal)
+}
 
 // login returns an error if a getty, or someone who came in through it, reads the terminal.
 func (c consoles) login(terminal string) error {
@@ -69,7 +73,8 @@ func (c consoles) hasGettyProcess(terminal string) bool {
 			return false
 		}
 		input, _ := fs.ReadLink(c.root, path.Join(path.Dir(file), "fd/0")) // only root may
-		return slices.ContainsFunc(append(words[1:], input), func(word string) bool { return c.isNameOf(word, terminal) })
+		namesTerminal := func(word string) bool { return c.isNameOf(word, terminal) }
+		return slices.ContainsFunc(append(words[1:], input), namesTerminal)
 	})
 }
 

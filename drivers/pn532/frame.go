@@ -61,7 +61,8 @@ func frameBounds(data []byte) (start, end int, ok bool) {
 	if len(header) == len(data) || len(header) < 3 || header[0] != 0xFF {
 		return 0, 0, false
 	}
-	switch size := int(header[1]); {
+	size := int(header[1])
+	switch {
 	case header[1] == 0x00 && header[2] == 0xFF:
 		return start, start, true
 	case header[1] == 0xFF && header[2] == 0xFF && len(header) >= 6:
@@ -73,7 +74,8 @@ func frameBounds(data []byte) (start, end int, ok bool) {
 }
 
 // decodeFrame reads the frame at the start of data, and returns a reply from its
-// code on, or what is left of a damaged body. It does not search further: a card's answer may hold what looks like a frame.
+// code on, or what is left of a damaged body. It does not search further:
+// a card's answer may hold what looks like a frame.
 func decodeFrame(data []byte) (frameKind, []byte) {
 	start, end, ok := frameBounds(data)
 	intact := ok && end < len(data) && sum(data[start:end+1]) == 0

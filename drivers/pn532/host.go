@@ -1,7 +1,6 @@
 package pn532
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -43,11 +42,13 @@ func newMachine(config Config) (Host, error) {
 		return nil, fmt.Errorf(`%q is not an SPI port such as "SPI0.0"`, config.Port)
 	case config.Bus == I2C && !i2cName.MatchString(config.Port):
 		return nil, fmt.Errorf(`%q is not an I2C port such as "I2C1"`, config.Port)
-	case config.Bus == UART && (spiName.MatchString(filepath.Base(config.Port)) || i2cName.MatchString(filepath.Base(config.Port))):
+	case config.Bus == UART && namesSPIOrI2C(filepath.Base(config.Port)):
 		return nil, fmt.Errorf(`%q is not a serial port such as "/dev/ttyAMA0"`, filepath.Base(config.Port))
 	}
 	return machine{consoles{os.DirFS("/")}}, nil
 }
+
+func namesSPIOrI2C(port string) bool { return spiName.MatchString(port) || i2cName.MatchString(port) }
 
 func numbersIn(pattern *regexp.Regexp, name string) (numbers [2]int) {
 	for i, digits := range pattern.FindStringSubmatch(name)[1:] {
@@ -77,7 +78,8 @@ func explainOpen(err error, path, ifMissing, group string) error {
 
 func (machine) OpenSPI(name string) (spi.PortCloser, error) {
 	n := numbersIn(spiName, name)
-	if err := checkDevice(fmt.Sprintf("/dev/spidev%d.%d", n[0], n[1]), "put dtparam=spi=on into config.txt and reboot", "spi"); err != nil {
+	const ifMissing = "put dtparam=spi=on into config.txt and reboot"
+	if err := checkDevice(fmt.Sprintf("/dev/spidev%d.%d", n[0], n[1]), ifMissing, "spi"); err != nil {
 		return nil, err
 	}
 	return sysfs.NewSPI(n[0], n[1])
@@ -85,7 +87,8 @@ func (machine) OpenSPI(name string) (spi.PortCloser, error) {
 
 func (machine) OpenI2C(name string) (i2c.BusCloser, error) {
 	n := numbersIn(i2cName, name)
-	if err := checkDevice(fmt.Sprint("/dev/i2c-", n[0]), "put dtparam=i2c_arm=on into config.txt and i2c-dev into /etc/modules, and reboot", "i2c"); err != nil {
+	const ifMissing = "put dtparam=i2c_arm=on into config.txt and i2c-dev into /etc/modules, and reboot"
+	if err := checkDevice(fmt.Sprint("/dev/i2c-", n[0]), ifMissing, "i2c"); err != nil {
 		return nil, err
 	}
 	return sysfs.NewI2C(n[0])
@@ -115,7 +118,10 @@ func (m machine) explainUART(err error, port string) error {
 	if errors.Is(err, fs.ErrNotExist) {
 		return explainOpen(err, port, ifMissing, "dialout")
 	}
-	return cmp.Or(m.consoles.on(terminal), explainOpen(err, port, ifMissing, "dialout"))
+	if consoleErr := m.consoles.on(terminal); consoleErr != nil {
+		return consoleErr
+	}
+	return explainOpen(err, port, ifMissing, "dialout")
 }
 
 // explainSilence adds what to check when the port opens and the chip does not answer.

@@ -195,7 +195,8 @@ func (r *radio) exchangeBlocks(ctx context.Context, t *target, command []byte) (
 }
 
 func (r *radio) finishChain(ctx context.Context, l *link, piece []byte) (response []byte, err error) {
-	kind, emptyPieces := lastPiece, 0
+	kind := lastPiece
+	emptyPieces := 0
 	for len(response) <= maxResponse && emptyPieces <= maxEmptyPieces {
 		answer, err := r.exchangeBlock(ctx, l, kind, piece)
 		if err != nil {
@@ -211,7 +212,8 @@ func (r *radio) finishChain(ctx context.Context, l *link, piece []byte) (respons
 		if len(answer.data) == 0 {
 			emptyPieces++
 		}
-		kind, piece = ackBlock, nil // rule 2
+		kind = ackBlock // rule 2
+		piece = nil
 	}
 	return nil, errEndless
 }
@@ -223,7 +225,8 @@ func (r *radio) exchangeBlock(ctx context.Context, l *link, kind blockKind, data
 	if kind == ackBlock {
 		recovery = ours // rule 5
 	}
-	next, wait := ours, l.wait(1)
+	next := ours
+	wait := l.wait(1)
 	var failures, resends, extensions int
 	for began := time.Now(); time.Since(began) < cardPatience && extensions <= maxExtensions; {
 		due := time.Now().Add(wait)
@@ -231,7 +234,9 @@ func (r *radio) exchangeBlock(ctx context.Context, l *link, kind blockKind, data
 		answer := decodeBlock(frame, l.cids[0])
 		switch {
 		case answer.kind == wtxBlock: // rule 3
-			next, wait, failures = answer, l.wait(answer.data[0]), 0
+			next = answer
+			wait = l.wait(answer.data[0])
+			failures = 0
 			extensions++
 		case answer.isNumbered() && (answer.number == l.number || l.unsure): // rules B and 7
 			l.number = answer.number ^ 1
@@ -249,11 +254,14 @@ func (r *radio) exchangeBlock(ctx context.Context, l *link, kind blockKind, data
 			if counts, err := r.countsBlocks(ctx, l); !counts {
 				return block{}, cmp.Or(err, errProtocol)
 			}
-			next, wait, failures = ours, l.wait(1), 0
+			next = ours
+			wait = l.wait(1)
+			failures = 0
 			resends++
 		default:
 			// The chip's longest wait is shorter than a card's, which may still have time left.
-			next, wait = recovery, max(l.wait(1), time.Until(due))
+			next = recovery
+			wait = max(l.wait(1), time.Until(due))
 			failures++
 		}
 	}

@@ -171,7 +171,8 @@ func (d *Driver) attach(ctx context.Context) error {
 		r.close()
 		return d.config.describe(fmt.Errorf("%w once the field is on; check that its power supply gives 150 mA", err))
 	}
-	d.radio, d.fault = r, ""
+	d.radio = r
+	d.fault = ""
 	d.report(drivers.Event{Kind: drivers.ReaderAttached, Reader: d.config.Name, Field: d})
 	d.welcome(ctx, found)
 	d.report(drivers.Event{Kind: drivers.Ready})
@@ -233,7 +234,9 @@ func (d *Driver) resetCard(ctx context.Context) error {
 	}
 	found.keepsUID = bytes.Equal(found.uid, c.target.uid)
 	found.ignoresNAK = c.target.ignoresNAK
-	c.target, c.seen, c.unsettled = found, time.Now(), false
+	c.target = found
+	c.seen = time.Now()
+	c.unsettled = false
 	return nil
 }
 

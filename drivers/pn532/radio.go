@@ -71,11 +71,15 @@ func openRadio(ctx context.Context, config Config) (*radio, error) {
 // wake gets the chip out of its low-battery mode, where it takes no other command.
 // It may instead be awake, and still hold an earlier process's command or reply.
 func (r *radio) wake(ctx context.Context) (err error) {
-	const normalMode, driveIRQ = 0x01, 0x01
+	const (
+		normalMode = 0x01
+		driveIRQ   = 0x01
+	)
 	for range tries {
 		r.chip.abort()
 		r.chip.bus.wake()
-		if _, err = r.chip.call(ctx, []byte{samConfiguration, normalMode, 0x00, driveIRQ}, smallReply, chipPatience); err == nil {
+		_, err = r.chip.call(ctx, []byte{samConfiguration, normalMode, 0x00, driveIRQ}, smallReply, chipPatience)
+		if err == nil {
 			break
 		}
 	}
@@ -109,7 +113,8 @@ func (r *radio) setUp(ctx context.Context) error {
 
 // setTimeout has the chip wait for a card at least so long, or as long as it can.
 func (r *radio) setTimeout(ctx context.Context, wait time.Duration) error {
-	code, timeout := byte(0x0B), shortestTimeout
+	code := byte(0x0B)
+	timeout := shortestTimeout
 	for timeout < min(wait, longestTimeout) {
 		code++
 		timeout *= 2
@@ -227,7 +232,9 @@ func (r *radio) discover(ctx context.Context, types drivers.Technology) (*target
 
 // exchange sends an APDU, or a frame of type F, and returns the answer.
 func (r *radio) exchange(ctx context.Context, t *target, command []byte) ([]byte, error) {
-	if err := cmp.Or(ctx.Err(), r.chip.getInStep(ctx)); err != nil {
+	ended := ctx.Err()
+	stepErr := r.chip.getInStep(ctx)
+	if err := cmp.Or(ended, stepErr); err != nil {
 		return nil, err
 	}
 	t.used = true
@@ -235,7 +242,8 @@ func (r *radio) exchange(ctx context.Context, t *target, command []byte) ([]byte
 		return r.exchangeBlocks(ctx, t, command)
 	}
 	t.link.number ^= 1 // right unless there is a chain
-	t.link.chipSent, t.link.unsure = true, true
+	t.link.chipSent = true
+	t.link.unsure = true
 	return r.exchangeByChip(ctx, command)
 }
 

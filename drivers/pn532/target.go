@@ -42,7 +42,8 @@ func parseTarget(technology drivers.Technology, reply []byte) (*target, error) {
 	if len(reply) > 0 && reply[0] == 0 {
 		return nil, nil
 	}
-	t, record := &target{technology: technology}, cryptobyte.String(reply)
+	t := &target{technology: technology}
+	record := cryptobyte.String(reply)
 	parse := t.parseF
 	switch technology {
 	case drivers.TypeA:
@@ -61,7 +62,8 @@ func (t *target) parseA(record cryptobyte.String) bool {
 	const isoDEP = 0x20
 	var sak, atsLength uint8
 	var ats cryptobyte.String
-	if !record.Skip(2) || !record.ReadUint8(&sak) || !record.ReadUint8LengthPrefixed((*cryptobyte.String)(&t.uid)) || len(t.uid) < 4 {
+	ok := record.Skip(2) && record.ReadUint8(&sak) && record.ReadUint8LengthPrefixed((*cryptobyte.String)(&t.uid))
+	if !ok || len(t.uid) < 4 {
 		return false
 	}
 	if sak&isoDEP == 0 || !record.ReadUint8(&atsLength) {
@@ -76,15 +78,21 @@ func (t *target) parseA(record cryptobyte.String) bool {
 
 // parseATS reads what follows the length (ISO/IEC 14443-4 §5.2). All of it may be missing.
 func (t *target) parseATS(ats cryptobyte.String) bool {
-	const hasTA, hasTB, hasTC = 0x10, 0x20, 0x40
-	format, times := uint8(defaultSizeIndex), uint8(defaultTimeIndex<<4)
+	const (
+		hasTA = 0x10
+		hasTB = 0x20
+		hasTC = 0x40
+	)
+	format := uint8(defaultSizeIndex)
+	times := uint8(defaultTimeIndex << 4)
 	ats.ReadUint8(&format)
 	if format&hasTA != 0 && !ats.Skip(1) ||
 		format&hasTB != 0 && !ats.ReadUint8(&times) ||
 		format&hasTC != 0 && !ats.Skip(1) {
 		return false
 	}
-	t.takesAPDUs, t.historical = true, ats
+	t.takesAPDUs = true
+	t.historical = ats
 	t.link = newLink(format&0x0F, times>>4, 0) // the chip's RATS gives the CID 0, as libnfc's B2 shows
 	if guardIndex := times & 0x0F; guardIndex != 0 && guardIndex != reservedIndex {
 		t.link.readyAt = time.Now().Add(timeUnit << guardIndex)
@@ -95,7 +103,9 @@ func (t *target) parseATS(ats cryptobyte.String) bool {
 func (t *target) parseB(record cryptobyte.String) bool {
 	var application []byte
 	var attrib cryptobyte.String
-	if !record.Skip(1) || !record.ReadBytes(&t.uid, 4) || !record.ReadBytes(&application, 7) || !record.ReadUint8LengthPrefixed(&attrib) {
+	ok := record.Skip(1) && record.ReadBytes(&t.uid, 4) && record.ReadBytes(&application, 7) &&
+		record.ReadUint8LengthPrefixed(&attrib)
+	if !ok {
 		return false
 	}
 	var attribAnswer uint8 // MBLI and CID
@@ -129,7 +139,8 @@ func (t *target) info() drivers.CardInfo {
 
 // hasRandomUID reports a UID that may change with each power-up. Type B does not mark those.
 func (t *target) hasRandomUID() bool {
-	return t.technology == drivers.TypeB && !t.keepsUID || t.technology == drivers.TypeA && len(t.uid) == 4 && t.uid[0] == 0x08
+	return t.technology == drivers.TypeB && !t.keepsUID ||
+		t.technology == drivers.TypeA && len(t.uid) == 4 && t.uid[0] == 0x08
 }
 
 // isSameCard judges a card that was found after this one had been out of sight for a while.

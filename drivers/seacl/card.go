@@ -92,7 +92,8 @@ func (c *card) ask(ctx context.Context, request Request, data []byte) ([]byte, e
 		return nil, context.DeadlineExceeded
 	}
 	c.lose()
-	if failure, ok := errors.AsType[*Error](err); ok && failure.Layer != ServerLayer { // a client may put card data into its description
+	// A client may put card data into its description.
+	if failure, ok := errors.AsType[*Error](err); ok && failure.Layer != ServerLayer {
 		err = fmt.Errorf("the client reports %s error %d", failure.Layer, int(failure.Code))
 	}
 	return nil, fmt.Errorf("%w: %w", drivers.ErrRemoved, err)
@@ -132,7 +133,8 @@ func (c *conn) Transmit(ctx context.Context, command []byte) ([]byte, error) {
 	if err == nil && len(response) < 2 {
 		err = errors.New("the card sent no status word")
 	}
-	switch c.failed = err != nil; {
+	c.failed = err != nil
+	switch {
 	case err == nil:
 		return response, nil
 	case errors.Is(err, ErrNotSent):

@@ -102,7 +102,8 @@ func (c client) answer(ctx context.Context, command Command) (string, error) {
 	return "", ClientLayer.Errorf(ErrTimeout, "there was no answer within %v", timeout)
 }
 
-// AppendCRC adds the CRC of a type F frame (JIS X 6319-4), which the response to [TransmitF] includes and a reader strips.
+// AppendCRC adds the CRC of a type F frame (JIS X 6319-4),
+// which the response to [TransmitF] includes and a reader strips.
 func AppendCRC(frame []byte) []byte {
 	var crc uint16
 	for _, b := range frame {

@@ -39,7 +39,12 @@ func NewOn(name string, listen func(context.Context) (net.Listener, error)) *Dri
 
 // Watch implements [drivers.Driver].
 func (d *Driver) Watch(ctx context.Context, report func(drivers.Event)) {
-	desk := &desk{prefix: d.name + ": ", report: report, taken: map[string]bool{}, places: make(chan struct{}, maxClients)}
+	desk := &desk{
+		prefix: d.name + ": ",
+		report: report,
+		taken:  map[string]bool{},
+		places: make(chan struct{}, maxClients),
+	}
 	defer desk.clients.Wait()
 	for fault := ""; ctx.Err() == nil; pause(ctx, lookEvery) {
 		listener, err := d.listen(ctx)

@@ -143,8 +143,11 @@ func NewResponse(data string, err error) Response {
 	}
 	r := Response{Response: asASCII(data)}
 	for _, fields := range r.layers() {
-		if *fields.description = "OK"; failure != nil && failure.Layer == fields.layer {
-			*fields.code, *fields.description, r.Response = failure.Code, asASCII(failure.Description), ""
+		*fields.description = "OK"
+		if failure != nil && failure.Layer == fields.layer {
+			*fields.code = failure.Code
+			*fields.description = asASCII(failure.Description)
+			r.Response = ""
 		}
 	}
 	return r

@@ -67,7 +67,8 @@ func (p *Peer) listen() {
 		response, err := decode[Response](body, "response")
 		select {
 		case command := <-p.awaited:
-			if command.overdue.Stop(); err != nil {
+			command.overdue.Stop()
+			if err != nil {
 				p.drop(ErrJSONParsing, err.Error())
 				return
 			}
@@ -106,7 +107,8 @@ func (p *Peer) Do(ctx context.Context, request Request, data []byte, timeout tim
 		return "", fmt.Errorf("%w: %w", ErrNotSent, err)
 	}
 	timeout = max(timeout, time.Millisecond)
-	command := awaited{make(chan Response, 1), time.AfterFunc(timeout+grace, func() { p.drop(ErrTimeout, "the client did not answer within "+timeout.String()) })}
+	giveUp := func() { p.drop(ErrTimeout, "the client did not answer within "+timeout.String()) }
+	command := awaited{make(chan Response, 1), time.AfterFunc(timeout+grace, giveUp)}
 	p.awaited <- command
 	go func() { // so that ctx also ends the wait for a client that does not read
 		if err := writeMessage(p.conn, Command{fmt.Sprintf("%X", data), request, timeout.Milliseconds()}); err != nil {
@@ -119,7 +121,8 @@ func (p *Peer) Do(ctx context.Context, request Request, data []byte, timeout tim
 	case <-ctx.Done():
 		return "", ctx.Err()
 	case <-p.alive.Done():
-		if command.overdue.Stop(); len(command.response) > 0 { // it answered, and then left
+		command.overdue.Stop()
+		if len(command.response) > 0 { // it answered, and then left
 			response := <-command.response
 			return response.Response, response.Err()
 		}

@@ -33,7 +33,8 @@ type contactless struct {
 func (*contactless) ATR() []byte { return []byte{0x3B, 0x80, 0x80, 0x01, 0x01} }
 
 func (c *contactless) Reset() {
-	c.awaited, c.channel = 0, nil
+	c.awaited = 0
+	c.channel = nil
 	c.egk.Reset()
 }
 
@@ -43,8 +44,10 @@ func (c *contactless) Process(_ context.Context, raw []byte) []byte {
 	}
 	command, err := apdu.Parse(raw)
 	// Anything but a good protected command ends the channel, and anything but the next step a handshake.
-	channel, awaited := c.channel, c.awaited
-	c.channel, c.awaited = nil, 0
+	channel := c.channel
+	awaited := c.awaited
+	c.channel = nil
+	c.awaited = 0
 	switch {
 	case err != nil:
 		return status(0x6700)
@@ -86,7 +89,8 @@ func (c *contactless) authenticate(command apdu.Command, step byte) apdu.Respons
 func (c *contactless) answer(step byte, theirs []byte) (ours []byte, err error) {
 	switch step {
 	case pacecrypto.TagNonce:
-		c.nonce, ours = make([]byte, pacecrypto.BlockSize), make([]byte, pacecrypto.BlockSize)
+		c.nonce = make([]byte, pacecrypto.BlockSize)
+		ours = make([]byte, pacecrypto.BlockSize)
 		rand.Read(c.nonce)
 		pacecrypto.NonceCipher(c.can).Encrypt(ours, c.nonce)
 		return ours, nil
@@ -117,7 +121,14 @@ func (c *contactless) runProtected(channel *pacecrypto.Channel, outer apdu.Comma
 	if !authentic || err != nil || len(rest) > 0 || len(le) > 2 {
 		return status(0x6988)
 	}
-	inner := apdu.Command{CLA: outer.CLA &^ 0x0C, INS: outer.INS, P1: outer.P1, P2: outer.P2, Data: data, Extended: len(le) == 2}
+	inner := apdu.Command{
+		CLA:      outer.CLA &^ 0x0C,
+		INS:      outer.INS,
+		P1:       outer.P1,
+		P2:       outer.P2,
+		Data:     data,
+		Extended: len(le) == 2,
+	}
 	for _, b := range le {
 		inner.Ne = inner.Ne<<8 | int(b)
 	}
@@ -127,7 +138,8 @@ func (c *contactless) runProtected(channel *pacecrypto.Channel, outer apdu.Comma
 	response := c.egk.run(inner, byRadioWithPACE)
 
 	channel.Advance()
-	objects = append(channel.Encrypt(response.Data(), inner.INS&1 != 0), pacecrypto.TLV(pacecrypto.TagStatus, status(response.Status()))...)
+	objects = channel.Encrypt(response.Data(), inner.INS&1 != 0)
+	objects = append(objects, pacecrypto.TLV(pacecrypto.TagStatus, status(response.Status()))...)
 	sealed := channel.Seal(nil, objects)
 	if len(sealed) > outer.Ne {
 		return status(0x6700)

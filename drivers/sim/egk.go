@@ -82,7 +82,10 @@ func (f *file) application(aid []byte) *file {
 func (c *EGK) ATR() []byte { return c.atr }
 
 // Reset implements [Card].
-func (c *EGK) Reset() { c.folder, c.current = c.root, nil }
+func (c *EGK) Reset() {
+	c.folder = c.root
+	c.current = nil
+}
 
 // Process implements [Card], as over the contacts.
 func (c *EGK) Process(_ context.Context, command []byte) []byte {
@@ -130,7 +133,10 @@ func random(command apdu.Command, lengthAllowed bool) apdu.Response {
 }
 
 func (c *EGK) selectFile(command apdu.Command) apdu.Response {
-	const wantFCP, wantNothing = 0x04, 0x0C
+	const (
+		wantFCP     = 0x04
+		wantNothing = 0x0C
+	)
 	if command.P1 > 0x04 || command.P2 != 0 && command.P2 != wantFCP && command.P2 != wantNothing {
 		return status(0x6A86)
 	}
@@ -139,7 +145,8 @@ func (c *EGK) selectFile(command apdu.Command) apdu.Response {
 	case target == nil:
 		return status(0x6A82)
 	case target.kind == folderFile:
-		c.folder, c.current = target, nil
+		c.folder = target
+		c.current = nil
 	default:
 		c.current = target
 	}
@@ -152,7 +159,13 @@ func (c *EGK) selectFile(command apdu.Command) apdu.Response {
 
 // find resolves SELECT's P1 and data (ISO/IEC 7816-4 §11.2.2).
 func (c *EGK) find(p1 byte, name []byte) *file {
-	const anyByID, folderByID, fileByID, parent, byAID = 0, 1, 2, 3, 4
+	const (
+		anyByID    = 0
+		folderByID = 1
+		fileByID   = 2
+		parent     = 3
+		byAID      = 4
+	)
 	switch {
 	case p1 == parent:
 		return c.folder.parent
@@ -163,7 +176,8 @@ func (c *EGK) find(p1 byte, name []byte) *file {
 	}
 	return c.folder.child(func(f *file) bool {
 		isFolder := f.kind == folderFile
-		return len(name) > 0 && bytes.Equal(f.fid, name) && (p1 == anyByID || p1 == folderByID && isFolder || p1 == fileByID && !isFolder)
+		isOfKind := p1 == anyByID || p1 == folderByID && isFolder || p1 == fileByID && !isFolder
+		return len(name) > 0 && bytes.Equal(f.fid, name) && isOfKind
 	})
 }
 
@@ -212,9 +226,11 @@ func (c *EGK) open(command apdu.Command, sfi byte, kind fileKind, by privilege) 
 }
 
 func (c *EGK) readBinary(command apdu.Command, by privilege) apdu.Response {
-	sfi, offset := byte(0), int(command.P1)<<8|int(command.P2)
+	sfi := byte(0)
+	offset := int(command.P1)<<8 | int(command.P2)
 	if command.P1&0x80 != 0 {
-		sfi, offset = command.P1&0x1F, int(command.P2)
+		sfi = command.P1 & 0x1F
+		offset = int(command.P2)
 	}
 	if word := c.open(command, sfi, transparentFile, by); word != apdu.OK {
 		return status(word)

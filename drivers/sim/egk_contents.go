@@ -22,14 +22,19 @@ func NewEGK() (*EGK, error) {
 	if err != nil {
 		return nil, err
 	}
-	const rootAID, hcaAID, esignAID = "\xD2\x76\x00\x01\x44\x80\x00", "\xD2\x76\x00\x00\x01\x02", "\xA0\x00\x00\x01\x67ESIGN"
+	const (
+		rootAID  = "\xD2\x76\x00\x01\x44\x80\x00"
+		hcaAID   = "\xD2\x76\x00\x00\x01\x02"
+		esignAID = "\xA0\x00\x00\x01\x67ESIGN"
+	)
 	directory := &file{kind: recordFile, fid: []byte{0x2F, 0x00}, sfi: 0x1E, readable: needsPACE}
 	for _, aid := range []string{rootAID, hcaAID, esignAID} {
 		directory.records = append(directory.records, tlv(0x61, tlv(0x4F, []byte(aid))))
 	}
 	root := folder(rootAID).add(
 		transparent(0x2F01, 0x1D, open, slices.Concat( // EF.ATR: buffer sizes and the maker
-			tlv(0xE0, []byte("\x02\x02\x08\x09\x02\x03\x00\x80\x02\x02\x02\x08\x09\x02\x02\x08\x09")), tlv(0xD2, []byte("apdugate sim\x00\x01\x00\x00")))),
+			tlv(0xE0, []byte("\x02\x02\x08\x09\x02\x03\x00\x80\x02\x02\x02\x08\x09\x02\x02\x08\x09")),
+			tlv(0xD2, []byte("apdugate sim\x00\x01\x00\x00")))),
 		transparent(0x011C, 0x1C, open, // EF.CardAccess: PACE with ECDH, AES-128 and brainpoolP256r1
 			[]byte("\x31\x14\x30\x12\x06\x0A\x04\x00\x7F\x00\x07\x02\x02\x04\x02\x02\x02\x01\x02\x02\x01\x0D")),
 		transparent(0x2F11, 0x11, open, tlv(0xEF, slices.Concat( // EF.Version2
@@ -48,16 +53,17 @@ func NewEGK() (*EGK, error) {
 
 // insuranceFolder is DF.HCA. Its files hold gzipped XML behind a length or a table of offsets.
 func insuranceFolder(aid string) *file {
-	personal := gzipped(`<UC_PersoenlicheVersichertendatenXML><Versicherter><Versicherten_ID>X000000000</Versicherten_ID>` +
-		`</Versicherter></UC_PersoenlicheVersichertendatenXML>`)
+	personal := gzipped(`<UC_PersoenlicheVersichertendatenXML><Versicherter>` +
+		`<Versicherten_ID>X000000000</Versicherten_ID></Versicherter></UC_PersoenlicheVersichertendatenXML>`)
 	general := gzipped(`<UC_AllgemeineVersicherungsdatenXML><Kostentraeger><Name>apdugate simulation</Name>` +
 		`</Kostentraeger></UC_AllgemeineVersicherungsdatenXML>`)
 	protected := gzipped(`<UC_GeschuetzteVersichertendatenXML/>`)
+	const statusVD = "020260101000000\x00\x50\x02\x00\x00\x00\x30\x00\x00\x04"
 	return folder(aid).add(
-		transparent(0xD001, 0x01, needsPACE, append(words(len(personal)), personal...)),                         // EF.PD
-		transparent(0xD002, 0x02, needsPACE, append(words(8, 8+len(general)-1, 0, 0), general...)),              // EF.VD
-		transparent(0xD003, 0x03, needsPIN, append(words(len(protected)), protected...)),                        // EF.GVD
-		transparent(0xD00C, 0x0C, needsPACE, []byte("020260101000000\x00\x50\x02\x00\x00\x00\x30\x00\x00\x04")), // EF.StatusVD
+		transparent(0xD001, 0x01, needsPACE, append(words(len(personal)), personal...)),            // EF.PD
+		transparent(0xD002, 0x02, needsPACE, append(words(8, 8+len(general)-1, 0, 0), general...)), // EF.VD
+		transparent(0xD003, 0x03, needsPIN, append(words(len(protected)), protected...)),           // EF.GVD
+		transparent(0xD00C, 0x0C, needsPACE, []byte(statusVD)),                                     // EF.StatusVD
 	)
 }
 

@@ -88,15 +88,19 @@ func (entry imageFile) file() (*file, error) {
 	var command string
 	switch entry.Type {
 	case "ADF", "Application", "DF":
-		f.kind, command = folderFile, "80||84"
+		f.kind = folderFile
+		command = "80||84"
 	case "TransparentElementaryFile":
-		f.kind, command = transparentFile, "00||b0"
+		f.kind = transparentFile
+		command = "00||b0"
 	case "LinearFixedElementaryFile", "LinearVariableElementaryFile", "CyclicElementaryFile":
-		f.kind, command = recordFile, "00||b2"
+		f.kind = recordFile
+		command = "00||b2"
 	default:
 		return nil, fmt.Errorf("the type %.40q is unknown", entry.Type)
 	}
-	if f.readable = open; entry.Rules != "" {
+	f.readable = open
+	if entry.Rules != "" {
 		f.readable = admittedBy(entry.Rules, command)
 	}
 	return f, nil
@@ -151,10 +155,12 @@ func evaluate(s string, facts []string, depth int) (value bool, rest string) {
 	if s[end] != '{' {
 		return slices.Contains(facts, s[:end]), s[end:]
 	}
-	all, some := true, false
+	all := true
+	some := false
 	for rest = s[end:]; rest != "" && rest[0] != '}'; {
 		value, rest = evaluate(rest[1:], facts, depth+1)
-		all, some = all && value, some || value
+		all = all && value
+		some = some || value
 	}
 	return s[:end] == "and" && all || s[:end] == "or" && some, strings.TrimPrefix(rest, "}")
 }

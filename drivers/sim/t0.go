@@ -64,7 +64,8 @@ func (c *t0Card) Process(ctx context.Context, tpdu []byte) []byte {
 }
 
 func (c *t0Card) announce(response apdu.Response) []byte {
-	if c.waiting = nil; len(response) <= 2 {
+	c.waiting = nil
+	if len(response) <= 2 {
 		return response
 	}
 	c.waiting = response

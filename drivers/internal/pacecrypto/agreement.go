@@ -48,7 +48,9 @@ func (p point) times(scalar []byte) point {
 }
 
 func (p point) encode() []byte {
-	return slices.Concat([]byte{0x04}, p.x.FillBytes(make([]byte, coordinateSize)), p.y.FillBytes(make([]byte, coordinateSize)))
+	x := p.x.FillBytes(make([]byte, coordinateSize))
+	y := p.y.FillBytes(make([]byte, coordinateSize))
+	return slices.Concat([]byte{0x04}, x, y)
 }
 
 // isValid also refuses the point at infinity. The cofactor is 1, so that is all there is to check.

@@ -121,7 +121,8 @@ func (c *Channel) CutData(objects []byte) (data, rest []byte, err error) {
 	}
 	padded := make([]byte, len(data))
 	cipher.NewCBCDecrypter(c.encryption, c.initialVector()).CryptBlocks(padded, data)
-	if data, ok = bytes.CutSuffix(bytes.TrimRight(padded, "\x00"), []byte{0x80}); !ok || len(padded)-len(data) > BlockSize {
+	data, ok = bytes.CutSuffix(bytes.TrimRight(padded, "\x00"), []byte{0x80})
+	if !ok || len(padded)-len(data) > BlockSize {
 		return nil, nil, errPadding
 	}
 	return data, rest, nil
@@ -136,15 +137,18 @@ func TLV(tag byte, value []byte) []byte {
 	return slices.Concat([]byte{tag}, length, value)
 }
 
-// CutTLV takes an object with this tag off the front of data. Cards write BER, so a length may be longer than it has to be.
+// CutTLV takes an object with this tag off the front of data.
+// Cards write BER, so a length may be longer than it has to be.
 func CutTLV(data []byte, tag byte) (value, rest []byte, ok bool) {
 	if len(data) < 2 || data[0] != tag {
 		return nil, data, false
 	}
-	size, body := int(data[1]), data[2:]
+	size := int(data[1])
+	body := data[2:]
 	if size > 0x7F {
 		width := size - 0x80
-		if size = 0; width == 0 || width > 3 || len(body) < width {
+		size = 0
+		if width == 0 || width > 3 || len(body) < width {
 			return nil, data, false
 		}
 		for _, b := range body[:width] {

@@ -40,7 +40,11 @@ func withoutRepeats(classes ...byte) (unique []byte) {
 
 // refusesClass reports whether the card has not understood a command in this class.
 func refusesClass(response apdu.Response) bool {
-	const functionInClass, instruction, class = 0x68, 0x6D, 0x6E
+	const (
+		functionInClass = 0x68
+		instruction     = 0x6D
+		class           = 0x6E
+	)
 	sw1 := response.Status().SW1()
 	return len(response.Data()) == 0 && (sw1 == functionInClass || sw1 == instruction || sw1 == class)
 }

@@ -56,8 +56,9 @@ var behaviours = map[string]Behaviour{
 	"chains-on-mi": ChainsOnMI, "shares-block-number": SharesBlockNumber, "diagnoses-type-b": DiagnosesTypeB,
 	"assigns-no-cid": AssignsNoCID, "hides-cid": HidesCID, "takes-large-frames": TakesLargeFrames,
 	"acknowledges-every-nak": AcknowledgesEveryNAK, "repeats-only-in-chains": RepeatsOnlyInChains,
-	"mirrors-nak": MirrorsNAK, "flips-nak": FlipsNAK, "ignores-nak": IgnoresNAK, "checks-block-number": ChecksBlockNumber,
-	"always-asks-for-time": AlwaysAsksForTime, "holds-charge": HoldsCharge, "hears-only-nak-0": HearsOnlyNAK0,
+	"mirrors-nak": MirrorsNAK, "flips-nak": FlipsNAK, "ignores-nak": IgnoresNAK,
+	"checks-block-number": ChecksBlockNumber, "always-asks-for-time": AlwaysAsksForTime,
+	"holds-charge": HoldsCharge, "hears-only-nak-0": HearsOnlyNAK0,
 }
 
 // BehaviourNames lists what [BehaviourNamed] knows.

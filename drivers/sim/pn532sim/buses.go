@@ -65,7 +65,8 @@ func (p *spiPort) Connect(clock physic.Frequency, mode spi.Mode, wordSize int) (
 	if p.clock != 0 || clock <= 0 || mode&spi.LSBFirst != 0 || wordSize != 8 {
 		return nil, errors.New("invalid argument")
 	}
-	p.clock, p.mode = clock, mode
+	p.clock = clock
+	p.mode = mode
 	return p, nil
 }
 
@@ -77,7 +78,8 @@ func (p *spiPort) Tx(w, r []byte) (err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.transfers++
-	in, out := mirror(w), make([]byte, len(r))
+	in := mirror(w)
+	out := make([]byte, len(r))
 	switch {
 	case c.selectedByPin && !c.selectIsLow:
 		out = bytes.Repeat([]byte{0xFF}, len(r))
@@ -138,7 +140,8 @@ func (b i2cBus) Tx(address uint16, w, r []byte) error {
 		clear(r)
 		return nil
 	}
-	if r[0] = 0x01; len(r) == 1 {
+	r[0] = 0x01
+	if len(r) == 1 {
 		return nil
 	}
 	return c.readPacket(r[1:])
@@ -221,7 +224,8 @@ func (p irqPin) WaitForEdge(timeout time.Duration) bool {
 // awaitOutput reports whether a frame is waiting before either channel says to stop.
 func (c *Chip) awaitOutput(timeout <-chan time.Time, done <-chan struct{}) bool {
 	c.mu.Lock()
-	waiting, arrived := len(c.output) > 0, c.arrived
+	waiting := len(c.output) > 0
+	arrived := c.arrived
 	c.mu.Unlock()
 	if waiting {
 		return true

@@ -60,16 +60,22 @@ func frameSizeOf(index byte) int { return []int{16, 24, 32, 40, 48, 64, 96, 128,
 
 // protocolOf reads the ATS (§5.2) or the ATQB. The tables and defaults are those of nfcpy's tt4.py.
 func protocolOf(t *Target) protocol {
-	sizeIndex, timeIndex, takesCID := byte(2), byte(4), true
+	sizeIndex := byte(2)
+	timeIndex := byte(4)
+	takesCID := true
 	if t.Technology == drivers.TypeB {
 		info := t.protocolInfo()
-		sizeIndex, timeIndex, takesCID = info[1]>>4, info[2]>>4, info[2]&1 != 0
+		sizeIndex = info[1] >> 4
+		timeIndex = info[2] >> 4
+		takesCID = info[2]&1 != 0
 	} else if len(t.ATS) > 1 {
-		format, rest := t.ATS[1], slices.Concat(t.ATS[2:], make([]byte, 3))
+		format := t.ATS[1]
+		rest := slices.Concat(t.ATS[2:], make([]byte, 3))
 		sizeIndex = format & 0x0F
 		rest = rest[format>>4&1:]
 		if format&0x20 != 0 {
-			timeIndex, rest = rest[0]>>4, rest[1:]
+			timeIndex = rest[0] >> 4
+			rest = rest[1:]
 		}
 		takesCID = format&0x40 == 0 || rest[0]&2 != 0
 	}
@@ -94,7 +100,9 @@ func (c *Chip) cardHears(frame []byte) {
 	if !c.on || c.state != active || busy || len(frame) == 0 || len(frame)+crcSize > c.frameSize {
 		return
 	}
-	pcb, number, data := frame[0]&^(pcbHasCID|1), frame[0]&1, frame[1:]
+	pcb := frame[0] &^ (pcbHasCID | 1)
+	number := frame[0] & 1
+	data := frame[1:]
 	// §7.1.2.2: only a card with the CID 0 also takes blocks without one.
 	hasCID := frame[0]&pcbHasCID != 0
 	switch {
@@ -139,7 +147,9 @@ func (c *Chip) takeInformation(pcb, number byte, data []byte) {
 	}
 	c.number ^= 1 // rule D
 	c.command = append(c.command, data...)
-	c.response, c.lastBlock, c.chained = nil, nil, false
+	c.response = nil
+	c.lastBlock = nil
+	c.chained = false
 	if pcb == pcbChaining {
 		c.cardAnswers([]byte{pcbACK | c.number}) // rule 2
 		return
@@ -227,7 +237,8 @@ func (c *Chip) askForTime() {
 
 func (c *Chip) takeTime() {
 	c.awaitsWTX = false
-	c.lastBlock, c.held = c.held, nil
+	c.lastBlock = c.held
+	c.held = nil
 	if c.lastBlock != nil {
 		c.cardSends(c.lastBlock)
 	} else if c.interrupt != nil {
@@ -270,6 +281,9 @@ func (c *Chip) stopCard() {
 	if c.askTimer != nil {
 		c.askTimer.Stop()
 	}
-	c.interrupt, c.command, c.response = nil, nil, nil
-	c.awaitsWTX, c.held = false, nil
+	c.interrupt = nil
+	c.command = nil
+	c.response = nil
+	c.awaitsWTX = false
+	c.held = nil
 }

@@ -76,7 +76,9 @@ func (c *Chip) restart() {
 	c.abort()
 	c.switchField(false)
 	c.hung = false
-	c.power, c.settings, c.lastReply = asleep, defaultSettings(), nil
+	c.power = asleep
+	c.settings = defaultSettings()
+	c.lastReply = nil
 	if c.unplugged {
 		c.power = dead
 	}
@@ -113,14 +115,16 @@ func (c *Chip) Transfers() int {
 
 func (c *Chip) abort() {
 	c.cancelWait()
-	c.output, c.polling = nil, nil
+	c.output = nil
+	c.polling = nil
 }
 
 func (c *Chip) cancelWait() {
 	if c.cancel != nil {
 		c.cancel()
 	}
-	c.cancel, c.listener = nil, nil
+	c.cancel = nil
+	c.listener = nil
 }
 
 // receive takes the host's bytes up to the end of one frame, and returns the rest.
@@ -135,7 +139,8 @@ func (c *Chip) receive(data []byte) (rest []byte) {
 	if len(frame) < 2 {
 		return data[at:]
 	}
-	lengthField, size := frame[:2], int(frame[0])
+	lengthField := frame[:2]
+	size := int(frame[0])
 	switch string(lengthField) {
 	case "\x00\xFF":
 		c.abort()
@@ -146,10 +151,12 @@ func (c *Chip) receive(data []byte) (rest []byte) {
 		}
 		return frame[2:]
 	case "\xFF\xFF":
-		if frame = frame[2:]; len(frame) < 3 {
+		frame = frame[2:]
+		if len(frame) < 3 {
 			return data[at:]
 		}
-		lengthField, size = frame[:3], int(frame[0])<<8|int(frame[1])
+		lengthField = frame[:3]
+		size = int(frame[0])<<8 | int(frame[1])
 	}
 	frame = frame[len(lengthField):]
 	switch {
@@ -179,7 +186,8 @@ func (c *Chip) start(body []byte) {
 		c.power = asleep
 		return
 	}
-	if c.striking = (Fault{}); wellFormed {
+	c.striking = Fault{}
+	if wellFormed {
 		c.striking = c.nextFault(body[1], body[2:])
 	}
 	c.writeFails = c.striking.Kind == FailedWrite || c.striking.Kind == FailedWriteThatArrives
@@ -206,7 +214,8 @@ func (c *Chip) reply(code byte, data ...byte) {
 	length := []byte{byte(len(body))}
 	frame := []byte{0x00, 0x00, 0xFF}
 	if len(body) > 255 {
-		frame, length = append(frame, 0xFF, 0xFF), []byte{byte(len(body) >> 8), byte(len(body))}
+		frame = append(frame, 0xFF, 0xFF)
+		length = []byte{byte(len(body) >> 8), byte(len(body))}
 	}
 	c.lastReply = slices.Concat(frame, length, []byte{checksum(length)}, body, []byte{checksum(body), 0x00})
 	c.send(c.damage(c.lastReply, CorruptReply, LostReply, FailedReplyRead))
@@ -245,7 +254,8 @@ func (c *Chip) send(frame outgoing) {
 // next uses up the oldest frame.
 func (c *Chip) next() (frame outgoing) {
 	if len(c.output) > 0 {
-		frame, c.output = c.output[0], c.output[1:]
+		frame = c.output[0]
+		c.output = c.output[1:]
 	}
 	return frame
 }

@@ -27,7 +27,13 @@ type settings struct {
 
 // defaultSettings has the values that libnfc's comments on RFConfiguration give.
 func defaultSettings() settings {
-	return settings{autoRATS: true, drivesIRQ: true, passiveRetries: 0xFF, rawTimeout: timeoutOf(0x0A), registers: map[[2]byte]byte{}}
+	return settings{
+		autoRATS:       true,
+		drivesIRQ:      true,
+		passiveRetries: 0xFF,
+		rawTimeout:     timeoutOf(0x0A),
+		registers:      map[[2]byte]byte{},
+	}
 }
 
 // timeoutOf follows nfcpy's send_cmd_recv_rsp. Zero is none.
@@ -63,7 +69,8 @@ func (c *Chip) execute(code byte, args []byte) bool {
 		c.autoRATS = args[0]&0x10 != 0
 		c.reply(code)
 	case code == 0x14 && n >= 1 && n <= 3 && args[0] == 0x01: // SAMConfiguration: normal mode
-		c.power, c.drivesIRQ = running, n < 3 || args[2] == 0x01
+		c.power = running
+		c.drivesIRQ = n < 3 || args[2] == 0x01
 		c.reply(code)
 	case code == 0x16 && n >= 1: // PowerDown
 		c.reply(code, statusOK)

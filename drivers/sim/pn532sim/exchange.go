@@ -147,7 +147,8 @@ func (c *Chip) ownExchange(pcb byte, data []byte, next func(pcb byte, data []byt
 			c.reply(DataExchange, status)
 			return
 		}
-		pcb, data := frame[0]&^pcbHasCID, frame[len(c.ownBlock(0, nil)):]
+		pcb := frame[0] &^ pcbHasCID
+		data := frame[len(c.ownBlock(0, nil)):]
 		switch {
 		case pcb == pcbWTX:
 			c.ownExchange(pcbWTX, []byte{data[0] & 0x3F}, next)
@@ -181,9 +182,11 @@ func (c *Chip) passOn() {
 		c.ownExchange(pcbACK|c.ownNumber, nil, c.collect)
 		return
 	}
-	size, status := len(c.received), byte(statusOK)
+	size := len(c.received)
+	status := byte(statusOK)
 	if size > maxPiece {
-		size, status = maxPiece-size%11, statusMore
+		size = maxPiece - size%11
+		status = statusMore
 	}
 	c.reply(DataExchange, append([]byte{status}, c.received[:size]...)...)
 	c.received = c.received[size:]

@@ -67,8 +67,10 @@ func (c *Chip) nextFault(code byte, args []byte) (due Fault) {
 		if f.Command != 0 && code != f.Command && (f.Command != DataExchange || !carriesCommand) {
 			continue
 		}
-		if f.Skip--; f.Skip < 0 {
-			due, f.Skip = *f, f.Every-1
+		f.Skip--
+		if f.Skip < 0 {
+			due = *f
+			f.Skip = f.Every - 1
 		}
 	}
 	c.faults = slices.DeleteFunc(c.faults, func(f Fault) bool { return f.Skip < 0 })

@@ -68,7 +68,13 @@ type field struct {
 
 // Insert puts a card into the field as an eGK shows itself: type A with a random UID.
 func (c *Chip) Insert(card sim.Card) {
-	c.Present(Target{Technology: drivers.TypeA, ATQA: [2]byte{0x00, 0x08}, SAK: 0x20, ATS: []byte{0x05, 0x78, 0x80, 0x80, 0x02}, Card: card})
+	c.Present(Target{
+		Technology: drivers.TypeA,
+		ATQA:       [2]byte{0x00, 0x08},
+		SAK:        0x20,
+		ATS:        []byte{0x05, 0x78, 0x80, 0x80, 0x02},
+		Card:       card,
+	})
 }
 
 // Present puts a card into the field, in place of any other.
@@ -99,7 +105,8 @@ func (c *Chip) FieldIsOn() bool {
 
 func (c *Chip) remove() {
 	c.stopCard()
-	c.target, c.state = nil, idle
+	c.target = nil
+	c.state = idle
 }
 
 func (c *Chip) switchField(on bool) {
@@ -112,7 +119,8 @@ func (c *Chip) switchField(on bool) {
 	case on && !c.on && time.Since(c.offSince) >= resetTime:
 		c.powerUp()
 	case !on && c.on:
-		c.offSince, c.listed = time.Now(), false
+		c.offSince = time.Now()
+		c.listed = false
 		c.stopCard()
 		if !c.does(HoldsCharge) {
 			c.resetCard()
@@ -128,10 +136,12 @@ func (c *Chip) resetCard() {
 }
 
 func (c *Chip) powerUp() {
-	if c.state = idle; c.target == nil {
+	c.state = idle
+	if c.target == nil {
 		return
 	}
-	if c.uid = c.target.UID; c.uid == nil {
+	c.uid = c.target.UID
+	if c.uid == nil {
 		c.uid = []byte{0x08, 0, 0, 0}
 		rand.Read(c.uid[1:])
 	}
@@ -159,7 +169,8 @@ func (c *Chip) list(modulation byte, initiator []byte) bool {
 		return false
 	}
 	c.switchField(true)
-	c.listed, c.polling = false, nil
+	c.listed = false
+	c.polling = nil
 	switch t := c.target; {
 	case t != nil && t.Technology == wanted && (c.state == idle || wanted == drivers.TypeF):
 		c.reply(0x4A, c.activate()...)
@@ -176,8 +187,10 @@ func (c *Chip) list(modulation byte, initiator []byte) bool {
 func (c *Chip) activate() []byte {
 	t := c.target
 	c.stopCard()
-	c.listed, c.state = true, selected
-	c.protocol, c.initiator = protocolOf(t), initiator{} // rule A
+	c.listed = true
+	c.state = selected
+	c.protocol = protocolOf(t)
+	c.initiator = initiator{} // rule A
 	c.answerSize = 64
 	if c.does(TakesLargeFrames) {
 		c.answerSize = 256
@@ -186,7 +199,8 @@ func (c *Chip) activate() []byte {
 	case drivers.TypeA:
 		record := slices.Concat([]byte{1, 1}, t.ATQA[:], []byte{t.SAK, byte(len(c.uid))}, c.uid)
 		if t.SAK&0x20 != 0 && c.autoRATS {
-			c.state, record = active, append(record, t.ATS...)
+			c.state = active
+			record = append(record, t.ATS...)
 		}
 		return record
 	case drivers.TypeB:

@@ -26,7 +26,9 @@ func (c *Chip) ServeTerminal() (path string, stop func(), err error) {
 		port.Close()
 		return "", nil, err
 	}
-	chipEnd, l, done := os.NewFile(uintptr(descriptor), "terminal"), &line{chip: c}, make(chan struct{})
+	chipEnd := os.NewFile(uintptr(descriptor), "terminal")
+	l := &line{chip: c}
+	done := make(chan struct{})
 	var workers sync.WaitGroup
 	workers.Go(func() {
 		buffer := make([]byte, 1024)
@@ -57,6 +59,8 @@ func makeRaw(port *os.File) error {
 	if err != nil {
 		return err
 	}
-	settings.Iflag, settings.Oflag, settings.Lflag = 0, 0, 0
+	settings.Iflag = 0
+	settings.Oflag = 0
+	settings.Lflag = 0
 	return unix.IoctlSetTermios(int(port.Fd()), unix.TCSETS, settings)
 }

@@ -27,17 +27,22 @@ func (l *line) write(data []byte) error {
 	if time.Since(l.lastByte) > 89*time.Millisecond {
 		l.partial = nil
 	}
-	data, l.lastByte, c.writeFails = append(l.partial, data...), time.Now(), false
+	data = append(l.partial, data...)
+	l.lastByte = time.Now()
+	c.writeFails = false
 	for before := 0; len(data) != before && c.power != dead; {
-		if before = len(data); c.power != asleep {
+		before = len(data)
+		if c.power != asleep {
 			data = c.receive(data)
 		} else if _, after, woken := bytes.Cut(data, wakeSequence); woken {
-			c.power, data = lowBattery, after
+			c.power = lowBattery
+			data = after
 		} else {
 			data = data[max(len(data)-len(wakeSequence), 0):]
 		}
 	}
-	if l.partial = data; c.power == dead {
+	l.partial = data
+	if c.power == dead {
 		l.partial = nil
 	}
 	if c.writeFails {

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"time"
+
+	"apdugate/drivers/internal/sleep"
 )
 
 const (
@@ -182,9 +184,4 @@ func (c *conn) mayComeBack() bool {
 	return !c.card.removed && (c.slot.blips.mayStart() || c.slot.blips.awaits(c.card))
 }
 
-func pause(ctx context.Context, span time.Duration) {
-	select {
-	case <-time.After(span):
-	case <-ctx.Done():
-	}
-}
+func pause(ctx context.Context, span time.Duration) { sleep.For(ctx, span) }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"apdugate/drivers"
+	"apdugate/drivers/internal/sleep"
 )
 
 // This file is the reader's side of ISO/IEC 14443-4 §7.5, through InCommunicateThru.
@@ -51,7 +52,8 @@ func (r *radio) sendFrame(ctx context.Context, frame []byte, wait time.Duration)
 
 // sendNAK changes nothing in the card. It returns nil if that is silent; an error is the chip's.
 func (r *radio) sendNAK(ctx context.Context, l *link, cid, number byte) (answer *block, err error) {
-	if err := sleep(ctx, time.Until(l.readyAt)); err != nil {
+	sleep.For(ctx, time.Until(l.readyAt))
+	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
 	for range tries {
@@ -169,7 +171,8 @@ func (r *radio) learnNumber(ctx context.Context, l *link) (err error) {
 // the card may hold part of a chain, and has to be reset.
 func (r *radio) exchangeBlocks(ctx context.Context, t *target, command []byte) ([]byte, error) {
 	l := &t.link
-	if err := sleep(ctx, time.Until(l.readyAt)); err != nil {
+	sleep.For(ctx, time.Until(l.readyAt))
+	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
 	if !l.hostSends {

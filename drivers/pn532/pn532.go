@@ -19,6 +19,7 @@ import (
 	"time"
 
 	"apdugate/drivers"
+	"apdugate/drivers/internal/sleep"
 )
 
 const (
@@ -116,10 +117,16 @@ func (d *Driver) Probe(ctx context.Context) (version string, err error) {
 
 // Watch implements [drivers.Driver], for one watcher at a time.
 func (d *Driver) Watch(ctx context.Context, report func(drivers.Event)) {
-	for pause := time.Duration(0); sleep(ctx, pause) == nil && d.take(ctx) == nil; d.release() {
+	var pause time.Duration
+	for {
+		sleep.For(ctx, pause)
+		if ctx.Err() != nil || d.take(ctx) != nil {
+			break
+		}
 		d.report = report
 		d.watching = ctx
 		pause = d.look(ctx)
+		d.release()
 	}
 	d.turn <- struct{}{} // a command that is running ends with ctx
 	defer d.release()
@@ -257,12 +264,4 @@ func (d *Driver) Poll(ctx context.Context, types drivers.Technology) error {
 		d.look(d.watching)
 	}
 	return nil
-}
-
-func sleep(ctx context.Context, pause time.Duration) error {
-	select {
-	case <-time.After(pause):
-	case <-ctx.Done():
-	}
-	return ctx.Err()
 }

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"apdugate/drivers"
+	"apdugate/drivers/internal/sleep"
 	"apdugate/scenario/text"
 )
 
@@ -48,7 +49,7 @@ func findCard(ctx context.Context, peer *Peer) *card {
 // await returns when the card is gone.
 func (c *card) await(ctx context.Context) {
 	defer c.lose()
-	for pause(c.present, greetEvery); c.present.Err() == nil; pause(c.present, greetEvery) {
+	for sleep.For(c.present, greetEvery); c.present.Err() == nil; sleep.For(c.present, greetEvery) {
 		c.greet(ctx)
 	}
 }

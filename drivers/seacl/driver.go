@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"apdugate/drivers"
+	"apdugate/drivers/internal/sleep"
 )
 
 const (
@@ -46,7 +47,7 @@ func (d *Driver) Watch(ctx context.Context, report func(drivers.Event)) {
 		places: make(chan struct{}, maxClients),
 	}
 	defer desk.clients.Wait()
-	for fault := ""; ctx.Err() == nil; pause(ctx, lookEvery) {
+	for fault := ""; ctx.Err() == nil; sleep.For(ctx, lookEvery) {
 		listener, err := d.listen(ctx)
 		if err == nil {
 			fault = ""
@@ -111,7 +112,7 @@ func (d *desk) serve(ctx context.Context, conn net.Conn) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(peer.alive, cancel)()
-	for ; ctx.Err() == nil; pause(ctx, lookEvery) {
+	for ; ctx.Err() == nil; sleep.For(ctx, lookEvery) {
 		if c := findCard(ctx, peer); c != nil {
 			d.tell(drivers.Event{Kind: drivers.CardInserted, Reader: name, Card: c})
 			c.await(ctx)
@@ -142,11 +143,4 @@ func (d *desk) detach(name string, cause error) {
 	defer d.mu.Unlock()
 	delete(d.taken, name)
 	d.report(drivers.Event{Kind: drivers.ReaderDetached, Reader: name, Err: cause})
-}
-
-func pause(ctx context.Context, span time.Duration) {
-	select {
-	case <-time.After(span):
-	case <-ctx.Done():
-	}
 }

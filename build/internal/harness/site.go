@@ -48,7 +48,8 @@ func (s Site) Launch(command string) *Process {
 // InventoryName is the file that says who is who at a site.
 const InventoryName = "inventory.toml"
 
-// OpenACL is the shipped one for a site without an inventory. It gives every certificate the rights of a gateway and a client.
+// OpenACL is the shipped one for a site without an inventory. It gives every certificate the rights of a gateway
+// and a client.
 func OpenACL() string { return string(Must(os.ReadFile("../mosquitto/acl"))) }
 
 // ListGateways writes an inventory in which "practice" and "pharmacy" reach these, and "operator" looks after them.

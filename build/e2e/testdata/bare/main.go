@@ -17,7 +17,8 @@ func main() {
 	if err != nil || !config.RootCAs.AppendCertsFromPEM(ca) {
 		log.Fatal("the PKI is missing")
 	}
-	client := mqtt.NewClient(mqtt.NewClientOptions().AddBroker("ssl://localhost:8883").SetTLSConfig(config).SetClientID("bare"))
+	options := mqtt.NewClientOptions().AddBroker("ssl://localhost:8883").SetTLSConfig(config).SetClientID("bare")
+	client := mqtt.NewClient(options)
 	if token := client.Connect(); token.Wait() && token.Error() != nil {
 		log.Fatal(token.Error())
 	}

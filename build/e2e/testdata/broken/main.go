@@ -21,7 +21,8 @@ func main() {
 	case "hang-when-ready":
 		_, _ = daemon.SdNotify(false, daemon.SdNotifyReady)
 	case "no-broker": // the real thing, with a configuration that leads nowhere
-		panic(syscall.Exec("/mnt/real", []string{"apdugate", "run", "--config", "/etc/apdugate/nowhere.toml"}, os.Environ()))
+		args := []string{"apdugate", "run", "--config", "/etc/apdugate/nowhere.toml"}
+		panic(syscall.Exec("/mnt/real", args, os.Environ()))
 	}
 	time.Sleep(time.Hour)
 }

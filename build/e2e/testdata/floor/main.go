@@ -28,7 +28,7 @@ func openCard() (transmit func()) {
 	check(err)
 	var establish func(scope uint, _, _ uintptr, context *int) int
 	var connect func(context int, reader string, share, protocols uint, card *int, protocol *uint) int
-	var exchange func(card int, pci *[2]uint, command *byte, size uint, _ uintptr, response *byte, responseSize *uint) int
+	var exchange func(card int, pci *[2]uint, command *byte, size uint, _ uintptr, response *byte, length *uint) int
 	purego.RegisterLibFunc(&establish, library, "SCardEstablishContext")
 	purego.RegisterLibFunc(&connect, library, "SCardConnect")
 	purego.RegisterLibFunc(&exchange, library, "SCardTransmit")
@@ -38,7 +38,9 @@ func openCard() (transmit func()) {
 		log.Fatal("there is no card")
 	}
 	return func() {
-		if size := uint(len(response)); exchange(card, &pci, &command[0], uint(len(command)), 0, &response[0], &size) != 0 || response[0] != 0x5A {
+		length := uint(len(response))
+		result := exchange(card, &pci, &command[0], uint(len(command)), 0, &response[0], &length)
+		if result != 0 || response[0] != 0x5A {
 			log.Fatal("the card did not answer")
 		}
 	}
@@ -49,7 +51,8 @@ func main() {
 	secure, err := config.MQTT{CA: "pki/broker-ca.pem", Cert: "pki/gw-02.pem", Key: "pki/gw-02.key"}.ReadTLS()
 	check(err)
 	secure.ServerName = "localhost"
-	client := mqtt.NewClient(mqtt.NewClientOptions().AddBroker("ssl://localhost:8883").SetClientID("floor").SetLogger(slog.New(slog.DiscardHandler)).
+	client := mqtt.NewClient(mqtt.NewClientOptions().AddBroker("ssl://localhost:8883").SetClientID("floor").
+		SetLogger(slog.New(slog.DiscardHandler)).
 		SetCustomOpenConnectionFn(func(broker *url.URL, _ mqtt.ClientOptions) (net.Conn, error) {
 			conn, err := net.Dial("tcp", broker.Host)
 			return tls.Client(quickack.Wrap(conn), secure), err
@@ -61,7 +64,8 @@ func main() {
 		for range request.Payload()[0] {
 			transmit()
 		}
-		client.Publish("apdugate/gw-02/reply/practice", 1, false, make([]byte, binary.BigEndian.Uint16(request.Payload()[1:])))
+		reply := make([]byte, binary.BigEndian.Uint16(request.Payload()[1:]))
+		client.Publish("apdugate/gw-02/reply/practice", 1, false, reply)
 	}).Wait()
 	log.Print("ready")
 	select {}

@@ -2,16 +2,10 @@ package main
 
 import (
 	"os"
-	"path/filepath"
 
 	"apdugate/cmd/apdugatectl/internal/acl"
-	"apdugate/cmd/apdugatectl/internal/inventory"
-	"apdugate/cmd/apdugatectl/internal/replace"
 	"apdugate/cmd/internal/cli"
 )
-
-// aclName is the file's name in the shipped Mosquitto configuration.
-const aclName = "acl"
 
 // brokerFileFlags says where brokers read their rules.
 type brokerFileFlags struct {
@@ -19,24 +13,10 @@ type brokerFileFlags struct {
 	NATS      string `name:"nats" placeholder:"FILE" help:"Write the users and permissions of NATS to this file."`
 }
 
-func (f brokerFileFlags) writeRules(inv *inventory.Inventory) error {
-	if f.Mosquitto != "" {
-		if err := writeAndSay(filepath.Join(f.Mosquitto, aclName), acl.Mosquitto(inv)); err != nil {
-			return err
-		}
+func printWritten(paths []string) {
+	for _, path := range paths {
+		cli.Printf("wrote %s\n", path)
 	}
-	if f.NATS != "" {
-		return writeAndSay(f.NATS, acl.NATS(inv))
-	}
-	return nil
-}
-
-func writeAndSay(path string, content []byte) error {
-	if err := replace.File(path, content); err != nil {
-		return err
-	}
-	cli.Printf("wrote %s\n", path)
-	return nil
 }
 
 type fleetACL struct {
@@ -76,7 +56,9 @@ func (c *fleetACL) Run() error {
 		_, err := os.Stdout.Write(acl.Mosquitto(inv))
 		return err
 	}
-	if err := c.Files.writeRules(inv); err != nil {
+	written, err := acl.Files(c.Files).Write(inv)
+	printWritten(written)
+	if err != nil {
 		return err
 	}
 	cli.Printf("the rules hold once the broker has reloaded them\n")

@@ -3,24 +3,17 @@ package main
 import (
 	"cmp"
 	"context"
-	"crypto/x509"
-	"errors"
-	"fmt"
 	"net"
-	"net/http"
-	"net/url"
 	"os"
 	"path/filepath"
-	"time"
 
 	"apdugate/agent/api"
+	"apdugate/cmd/apdugatectl/internal/pki"
 	"apdugate/cmd/internal/cli"
-	"apdugate/scenario/certs"
-	"apdugate/scenario/devpki"
 )
 
 type pkiCommand struct {
-	Dir pkiFolder `default:"pki" env:"APDUGATE_PKI" placeholder:"DIR" help:"The PKI's folder (default pki)."`
+	Dir pki.Folder `default:"pki" env:"APDUGATE_PKI" placeholder:"DIR" help:"The PKI's folder (default pki)."`
 
 	Init   pkiInit   `cmd:"" help:"Make two CAs, a signer, and certificates for a broker, a gateway and two clients."`
 	Signer pkiSigner `cmd:"" help:"Issue a scenario signer's certificate."`
@@ -49,74 +42,28 @@ type pkiInit struct {
 	OCSPURL string   `name:"ocsp-url" default:"http://127.0.0.1:8880" help:"Where gateways will find \"pki ocsp\"."`
 }
 
-// Run builds the PKI beside its place and renames it there, so that a failure leaves nothing behind.
 func (c *pkiInit) Run(p *program) error {
-	final := filepath.Clean(string(p.PKI.Dir))
-	if entries, _ := os.ReadDir(final); len(entries) > 0 {
-		return cli.Hint(fmt.Errorf("%s is not empty", final), `choose another --dir, or add to it with "pki signer", "pki device" or "pki client"`)
-	}
-	if address, err := url.Parse(c.OCSPURL); err != nil || address.Scheme != "http" || address.Host == "" {
-		return cli.Usagef("--ocsp-url must be an http:// URL")
-	}
-	if err := os.MkdirAll(filepath.Dir(final), 0o750); err != nil {
+	plan := pki.Plan{BrokerHosts: c.Host, Devices: c.Device, Clients: c.Client, OCSPURL: c.OCSPURL}
+	if err := p.PKI.Dir.Create(plan); err != nil {
 		return err
 	}
-	staging, err := os.MkdirTemp(filepath.Dir(final), ".pki-")
-	if err != nil {
-		return err
-	}
-	defer os.RemoveAll(staging)
-	if err := c.build(pkiFolder(staging)); err != nil {
-		return err
-	}
-	if info, err := os.Stat(final); err == nil && info.IsDir() {
-		os.Remove(final) // it is empty, and Go renames nothing over a folder
-	}
-	if err := os.Rename(staging, final); err != nil {
-		return err
-	}
-	cli.Printf("made %s, with a .pem and a .key for each of:\n", final)
-	cli.Printf("  %-12s the gateways' trust.anchors\n  %-12s signs scenarios\n", signerCA, "signer")
-	cli.Printf("  %-12s the CA of all TLS certificates\n  %-12s the broker\n", brokerCA, "broker")
+	cli.Printf("made %s, with a .pem and a .key for each of:\n", filepath.Clean(string(p.PKI.Dir)))
+	row := func(name, use string) { cli.Printf("  %-12s %s\n", name, use) }
+	row(pki.SignerCA, "the gateways' trust.anchors")
+	row(pki.FirstSigner, "signs scenarios")
+	row(pki.BrokerCA, "the CA of all TLS certificates")
+	row(pki.FirstBroker, "the broker")
 	for _, name := range c.Device {
-		cli.Printf("  %-12s a gateway\n", name)
+		row(name, "a gateway")
 	}
 	for _, name := range c.Client {
-		cli.Printf("  %-12s a client\n", name)
+		row(name, "a client")
 	}
 	return nil
 }
 
-func (c *pkiInit) build(folder pkiFolder) error {
-	for _, name := range []string{signerCA, brokerCA} {
-		ca, err := devpki.SelfSigned(devpki.CA("apdugate development " + name))
-		if err != nil {
-			return err
-		}
-		if err := ca.Save(folder.path(name)); err != nil {
-			return err
-		}
-	}
-	if err := folder.beginRevocations(); err != nil {
-		return err
-	}
-	index := pkiIndex{Version: pkiIndexVersion, OCSPURL: c.OCSPURL}
-	if err := os.WriteFile(folder.path(pkiIndexName), index.encode(), 0o600); err != nil {
-		return err
-	}
-	if err := folder.issueSigner("signer"); err != nil {
-		return err
-	}
-	templates := []*x509.Certificate{devpki.Server("broker", c.Host...)}
-	for _, name := range append(c.Device, c.Client...) {
-		templates = append(templates, devpki.Client(name))
-	}
-	for _, template := range templates {
-		if _, err := folder.issue(brokerCA, template); err != nil {
-			return err
-		}
-	}
-	return nil
+func printIssued(folder pki.Folder, name string) {
+	cli.Printf("wrote %s.pem and %s.key\n", folder.Path(name), folder.Path(name))
 }
 
 type pkiSigner struct {
@@ -124,7 +71,11 @@ type pkiSigner struct {
 }
 
 func (c *pkiSigner) Run(p *program) error {
-	return p.PKI.Dir.announce(c.Name, p.PKI.Dir.issueSigner(c.Name))
+	if err := p.PKI.Dir.IssueSigner(c.Name); err != nil {
+		return err
+	}
+	printIssued(p.PKI.Dir, c.Name)
+	return nil
 }
 
 type pkiClient struct {
@@ -142,31 +93,31 @@ func (*pkiClient) Help() string {
 func (c *pkiClient) Run(p *program) error {
 	if c.CSR != "" {
 		return c.signRequest(p.PKI.Dir)
-	} else if c.Out != "" {
+	}
+	if c.Out != "" {
 		return cli.Usagef("--out goes with --csr")
 	}
-	_, err := p.PKI.Dir.issue(brokerCA, devpki.Client(c.Name))
-	return p.PKI.Dir.announce(c.Name, err)
-}
-
-// signRequest takes only the key from a request. The name is the operator's to give, since it decides all rights.
-func (c *pkiClient) signRequest(folder pkiFolder) error {
-	name, data, err := cli.ReadInput(c.CSR)
-	if err = cmp.Or(cli.Usage(api.CheckName(c.Name)), err); err != nil {
+	if err := p.PKI.Dir.IssueLogin(c.Name); err != nil {
 		return err
 	}
-	request, err := certs.DecodeRequest(data)
-	if err != nil {
-		return fmt.Errorf("%s: %w", name, err)
-	} else if request.Subject.CommonName != c.Name {
-		return fmt.Errorf("%s asks for the name %.64q, and not %q", name, request.Subject.CommonName, c.Name)
+	printIssued(p.PKI.Dir, c.Name)
+	return nil
+}
+
+func (c *pkiClient) signRequest(folder pki.Folder) error {
+	if err := api.CheckName(c.Name); err != nil { // before anyone waits for standard input
+		return cli.Usage(err)
 	}
-	cert, err := folder.certify(c.Name, request.PublicKey)
+	source, request, err := cli.ReadInput(c.CSR)
+	if err != nil {
+		return err
+	}
+	cert, err := folder.SignRequest(c.Name, source, request)
 	if err != nil {
 		return err
 	}
 	path := cmp.Or(c.Out, c.Name+".pem")
-	if err := cli.CreateFiles(cli.File{Path: path, Mode: 0o644, Content: (&devpki.Identity{Cert: cert}).CertPEM()}); err != nil {
+	if err := cli.CreateFiles(cli.File{Path: path, Mode: 0o644, Content: cert}); err != nil {
 		return cli.Hint(err, "--out names another file")
 	}
 	cli.Printf("wrote %s; give it to the gateway with: sudo apdugate enrol --cert FILE\n", path)
@@ -181,12 +132,15 @@ type pkiBroker struct {
 }
 
 func (c *pkiBroker) Run(p *program) error {
-	template := devpki.Server(c.Name, c.Host...)
+	issue := p.PKI.Dir.IssueBroker
 	if c.Cluster {
-		template.ExtKeyUsage = append(template.ExtKeyUsage, x509.ExtKeyUsageClientAuth)
+		issue = p.PKI.Dir.IssueClusterNode
 	}
-	_, err := p.PKI.Dir.issue(brokerCA, template)
-	return p.PKI.Dir.announce(c.Name, err)
+	if err := issue(c.Name, c.Host); err != nil {
+		return err
+	}
+	printIssued(p.PKI.Dir, c.Name)
+	return nil
 }
 
 type pkiStaple struct {
@@ -195,15 +149,7 @@ type pkiStaple struct {
 }
 
 func (c *pkiStaple) Run(p *program) error {
-	responder, err := p.PKI.Dir.responder()
-	if err != nil {
-		return err
-	}
-	chain, err := certs.ReadFiles(p.PKI.Dir.path(c.Name) + ".pem")
-	if err != nil {
-		return cli.Usage(err)
-	}
-	response, err := responder.Answer(chain[0].SerialNumber)
+	response, err := p.PKI.Dir.Staple(c.Name)
 	if err != nil {
 		return err
 	}
@@ -215,7 +161,7 @@ type pkiOCSP struct {
 }
 
 func (c *pkiOCSP) Run(ctx context.Context, p *program) error {
-	responder, err := p.PKI.Dir.responder()
+	responder, err := p.PKI.Dir.Responder()
 	if err != nil {
 		return err
 	}
@@ -224,10 +170,5 @@ func (c *pkiOCSP) Run(ctx context.Context, p *program) error {
 		return err
 	}
 	cli.Printf("answering OCSP at http://%s until interrupted\n", listener.Addr().String())
-	server := &http.Server{Handler: responder, ReadTimeout: 10 * time.Second, WriteTimeout: 10 * time.Second}
-	defer context.AfterFunc(ctx, func() { server.Close() })()
-	if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
-		return err
-	}
-	return nil
+	return pki.ServeOCSP(ctx, listener, responder)
 }

@@ -12,19 +12,19 @@ import (
 
 	"apdugate/agent"
 	"apdugate/agent/config"
+	"apdugate/cmd/apdugatectl/internal/pki"
 	"apdugate/cmd/internal/cli"
 	"apdugate/drivers"
 	"apdugate/drivers/sim"
-	"apdugate/scenario/devpki"
 )
 
 // maxSimulated is what one process can hold on a small machine.
 const maxSimulated = 10_000
 
 type simGateway struct {
-	File  string    `arg:"" help:"A gateway's configuration."`
-	Count int       `placeholder:"N" help:"Run so many, named DEVICE-0001 and so on, without control sockets."`
-	PKI   pkiFolder `name:"pki" placeholder:"DIR" help:"With --count, a development PKI that gives each its own certificate."`
+	File  string     `arg:"" help:"A gateway's configuration."`
+	Count int        `placeholder:"N" help:"Run so many, named DEVICE-0001 and so on, without control sockets."`
+	PKI   pki.Folder `name:"pki" placeholder:"DIR" help:"With --count, a development PKI that gives each its own certificate."`
 }
 
 func (*simGateway) Help() string {
@@ -49,7 +49,8 @@ func (c *simGateway) Run(ctx context.Context) error {
 		return cli.Usage(err)
 	}
 	if c.PKI == "" && template.MQTT.Cert != "" {
-		return cli.Usagef("--count needs --pki here: the certificate in %s names one gateway, and the broker would ignore the others", c.File)
+		return cli.Usagef("--count needs --pki here: the certificate in %s names one gateway,"+
+			" and the broker would ignore the others", c.File)
 	}
 	folder, err := os.MkdirTemp("", "apdugate-fleet-")
 	if err != nil {
@@ -72,29 +73,25 @@ func (c *simGateway) Run(ctx context.Context) error {
 	return nil
 }
 
-func (c *simGateway) newMember(cfg config.Config, number int, folder string) (_ *agent.Agent, err error) {
+func (c *simGateway) newMember(cfg config.Config, number int, folder string) (*agent.Agent, error) {
 	cfg.Device = fmt.Sprintf("%.58s-%04d", cfg.Device, number)
-	cfg.StateDir, cfg.MQTT.ClientID, cfg.Metrics.Enabled = filepath.Join(folder, cfg.Device), "", false
+	cfg.StateDir = filepath.Join(folder, cfg.Device)
+	cfg.MQTT.ClientID = ""
+	cfg.Metrics.Enabled = false
 	if c.PKI != "" {
-		ca, err := devpki.Load(c.PKI.path(brokerCA))
-		if err != nil {
+		if err := c.PKI.IssueUnrecordedLogin(cfg.Device, cfg.StateDir); err != nil {
 			return nil, err
 		}
-		identity, err := ca.Issue(devpki.Client(cfg.Device))
-		if err == nil {
-			err = identity.Save(cfg.StateDir)
-		}
-		if err != nil {
-			return nil, err
-		}
-		cfg.MQTT.Cert, cfg.MQTT.Key = cfg.StateDir+".pem", cfg.StateDir+".key"
+		cfg.MQTT.Cert = cfg.StateDir + ".pem"
+		cfg.MQTT.Key = cfg.StateDir + ".key"
 	}
-	options := agent.Options{Version: cli.Version()}
+	readers, err := simulateReaders(&cfg)
+	if err != nil {
+		return nil, err
+	}
+	options := agent.Options{Version: cli.Version(), Drivers: readers}
 	if number == 1 {
 		options.Logger = cli.Logger()
-	}
-	if options.Drivers, err = simulateReaders(&cfg); err != nil {
-		return nil, err
 	}
 	return agent.New(&cfg, options)
 }

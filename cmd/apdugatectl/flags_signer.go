@@ -3,12 +3,11 @@ package main
 import (
 	"errors"
 
+	"apdugate/cmd/apdugatectl/internal/inspect"
 	"apdugate/cmd/apdugatectl/internal/password"
-
 	"apdugate/cmd/internal/cli"
 	"apdugate/scenario/certs"
 	"apdugate/scenario/sign"
-	"apdugate/scenario/text"
 )
 
 type signerFlags struct {
@@ -24,7 +23,8 @@ type signerFlags struct {
 func (f *signerFlags) load() (*sign.Signer, error) {
 	switch {
 	case f.SignerCert == "":
-		return nil, cli.Usage(cli.Hint(errors.New("--signer-cert and --signer-key are required"), `"apdugatectl pki init" makes them for development`))
+		return nil, cli.Hint(cli.Usagef("--signer-cert and --signer-key are required"),
+			`"apdugatectl pki init" makes them for development`)
 	case f.Staple != "" && !f.JWT:
 		return nil, cli.Usagef("--staple goes with --jwt")
 	}
@@ -36,22 +36,6 @@ func (f *signerFlags) load() (*sign.Signer, error) {
 	if err != nil || f.Staple == "" {
 		return signer, cli.Usage(err)
 	}
-	staple, err := readStaple(f.Staple)
+	staple, err := inspect.ReadStaple(f.Staple)
 	return signer.WithStaple(staple), err
-}
-
-// readStaple reads an OCSP response from a file of DER, PEM or base64.
-func readStaple(path string) ([]byte, error) {
-	data, err := text.ReadFile(path)
-	if err != nil {
-		return nil, cli.Usage(err)
-	}
-	blocks, err := certs.Blocks(data)
-	if err != nil {
-		return nil, cli.Usagef("%s: %w", path, err)
-	}
-	if !isOCSPResponse(blocks[0].Bytes) {
-		return nil, cli.Usagef("%s is not an OCSP response", path)
-	}
-	return blocks[0].Bytes, nil
 }

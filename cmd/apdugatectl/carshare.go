@@ -10,12 +10,13 @@ import (
 	"time"
 
 	"apdugate/agent/client"
+	"apdugate/cmd/apdugatectl/internal/carsharekeys"
 	"apdugate/cmd/internal/cli"
 	"apdugate/scenario/applets/carshare"
 )
 
 type carshareCommand struct {
-	Dir carshareFolder `default:"carshare" env:"APDUGATE_CARSHARE" placeholder:"DIR" help:"The folder with the keys (default carshare)."`
+	Dir carsharekeys.Folder `default:"carshare" env:"APDUGATE_CARSHARE" placeholder:"DIR" help:"The folder with the keys (default carshare)."`
 
 	Init        carshareInit        `cmd:"" help:"Make an authority, a reception's terminal and a vehicle's."`
 	Personalise carsharePersonalise `cmd:"" aliases:"personalize" help:"Give a blank card its key and certificate, once."`
@@ -42,7 +43,8 @@ type decimal[T int | uint32] struct{ value T }
 
 func (d *decimal[T]) UnmarshalText(digits []byte) error {
 	number, err := strconv.ParseInt(string(digits), 10, 64)
-	if d.value = T(number); err != nil || int64(d.value) != number {
+	d.value = T(number)
+	if err != nil || int64(d.value) != number {
 		return fmt.Errorf("%.20q is not a whole number in range", digits)
 	}
 	return nil
@@ -51,7 +53,7 @@ func (d *decimal[T]) UnmarshalText(digits []byte) error {
 type carshareInit struct{}
 
 func (carshareInit) Run(p *program) error {
-	if err := p.Carshare.Dir.create(); err != nil {
+	if err := p.Carshare.Dir.Create(); err != nil {
 		return err
 	}
 	cli.Printf("made %s. A terminal needs its own .key and .cert, and ca.pub\n", string(p.Carshare.Dir))
@@ -87,9 +89,12 @@ type terminalFlags struct {
 	Session  sessionFlags `embed:""`
 }
 
+// cardOperation fills in what it learns.
+type cardOperation func(*carshare.Terminal, *carshareReport) error
+
 // with has use do one operation. It prints the report unless that is empty after an error.
-func (f *terminalFlags) with(ctx context.Context, p *program, role carshare.Role, use func(*carshare.Terminal, *carshareReport) error) error {
-	identity, err := p.Carshare.Dir.identity(cmp.Or(f.Terminal, terminalNames[role]))
+func (f *terminalFlags) with(ctx context.Context, p *program, role carshare.Role, use cardOperation) error {
+	identity, err := p.Carshare.Dir.Terminal(cmp.Or(f.Terminal, carsharekeys.TerminalName(role)))
 	if err != nil {
 		return err
 	}
@@ -99,9 +104,11 @@ func (f *terminalFlags) with(ctx context.Context, p *program, role carshare.Role
 			return err
 		}
 		var report carshareReport
-		if err = use(terminal.Last(), &report); err == nil || report.Driven != nil {
+		err = use(terminal.Last(), &report)
+		if err == nil || report.Driven != nil {
 			report.LastDay = terminal.CardCertificate().LastDay().Format(time.DateOnly)
-			err = cmp.Or(err, printReport(report, f.JSON))
+			printErr := printReport(report, f.JSON)
+			err = cmp.Or(err, printErr)
 		}
 		switch {
 		case errors.Is(err, carshare.ErrExpired):
@@ -132,12 +139,14 @@ func (*carsharePersonalise) Help() string {
 }
 
 func (c *carsharePersonalise) Run(ctx context.Context, p *program) error {
-	authority, err := p.Carshare.Dir.authority()
+	authority, err := p.Carshare.Dir.Authority()
 	if err != nil {
 		return err
 	}
 	lastDay := c.Validity.lastDay()
-	err = c.Session.with(ctx, client.SessionOptions{}, func(session *client.Session) error { return carshare.Personalise(ctx, session, authority, lastDay) })
+	err = c.Session.with(ctx, client.SessionOptions{}, func(session *client.Session) error {
+		return carshare.Personalise(ctx, session, authority, lastDay)
+	})
 	if err != nil {
 		return err
 	}
@@ -186,7 +195,8 @@ func (c *carshareDrive) Run(ctx context.Context, p *program) error {
 	return c.Flags.with(ctx, p, carshare.Vehicle, func(t *carshare.Terminal, report *carshareReport) error {
 		leg, err := t.Trip(ctx, c.KM.value)
 		if err == nil || leg.Driven > 0 {
-			report.Driven, report.Balance = &leg.Driven, &leg.Balance
+			report.Driven = &leg.Driven
+			report.Balance = &leg.Balance
 		}
 		return err
 	})
@@ -199,7 +209,9 @@ type carshareRefund struct {
 func (c *carshareRefund) Run(ctx context.Context, p *program) error {
 	return c.Flags.with(ctx, p, carshare.Reception, func(t *carshare.Terminal, report *carshareReport) error {
 		km, err := t.Refund(ctx)
-		if report.Refunded, report.Balance = &km, new(uint32); err != nil && km > 0 {
+		report.Refunded = &km
+		report.Balance = new(uint32)
+		if err != nil && km > 0 {
 			return fmt.Errorf("the card held %d km before: %w", km, err)
 		}
 		return err
@@ -212,7 +224,7 @@ type carshareRenew struct {
 }
 
 func (c *carshareRenew) Run(ctx context.Context, p *program) error {
-	authority, err := p.Carshare.Dir.authority()
+	authority, err := p.Carshare.Dir.Authority()
 	if err != nil {
 		return err
 	}

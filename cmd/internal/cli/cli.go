@@ -15,6 +15,8 @@ import (
 	"github.com/alecthomas/kong"
 	"golang.org/x/term"
 
+	"io"
+
 	"apdugate/scenario"
 	"apdugate/scenario/certs"
 	"apdugate/scenario/text"
@@ -33,35 +35,50 @@ func Main[G any](name, description string, grammar *G, options ...kong.Option) {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second interrupt kills
 	certs.SetDefault(certs.Reader{Warn: warnOnce(name)})
-	parser := kong.Must(grammar, append(options, kong.PostBuild(readTypedValues), kong.Name(name), kong.Description(description),
-		kong.BindTo(ctx, (*context.Context)(nil)), kong.ConfigureHelp(kong.HelpOptions{Compact: true, NoExpandSubcommands: true, WrapUpperBound: 80}))...)
+	options = append(options,
+		kong.PostBuild(readTypedValues),
+		kong.Name(name),
+		kong.Description(description),
+		kong.BindTo(ctx, (*context.Context)(nil)),
+		kong.ConfigureHelp(kong.HelpOptions{Compact: true, NoExpandSubcommands: true, WrapUpperBound: Width}),
+	)
+	parser := kong.Must(grammar, options...)
 	command, err := parser.Parse(asTyped(parser, os.Args[1:]))
 	if parseErr, ok := errors.AsType[*kong.ParseError](err); ok {
-		path := name
-		if selected := parseErr.Context.Selected(); selected != nil {
-			path = selected.FullPath()
-		}
-		err = Usage(Hint(err, "see %s --help", path))
-	} else if err == nil {
+		err = Usage(Hint(err, "see %s --help", commandPath(name, parseErr)))
+	}
+	if err == nil {
 		err = command.Run(grammar)
 	}
 	if err == nil {
 		os.Exit(0)
 	}
-	for line := range strings.Lines(err.Error()) {
-		fmt.Fprintf(os.Stderr, "%s: %s\n", name, text.Printable(strings.TrimSuffix(line, "\n")))
-	}
-	_, isUsage := errors.AsType[usageError](err)
-	if names := lookalikesIn(err.Error()); isUsage && len(names) > 0 {
-		fmt.Fprintf(os.Stderr, "note: that has %s in it, as pasted text often does\n", strings.Join(names, " and "))
-	}
-	if hinted, ok := errors.AsType[hintedError](err); ok {
-		fmt.Fprintf(os.Stderr, "hint: %s\n", text.Printable(hinted.hint))
-	}
-	if isUsage {
+	printError(name, err)
+	if IsUsage(err) {
 		os.Exit(exitUsage)
 	}
 	os.Exit(exitFailure)
+}
+
+func commandPath(program string, err *kong.ParseError) string {
+	if selected := err.Context.Selected(); selected != nil {
+		return selected.FullPath()
+	}
+	return program
+}
+
+func printError(program string, err error) {
+	for line := range strings.Lines(err.Error()) {
+		Fprintf(os.Stderr, "%s: %s\n", program, strings.TrimSuffix(line, "\n"))
+	}
+	lookalikes := lookalikesIn(err.Error())
+	if IsUsage(err) && len(lookalikes) > 0 {
+		names := strings.Join(lookalikes, " and ")
+		fmt.Fprintf(os.Stderr, "note: that has %s in it, as pasted text often does\n", names)
+	}
+	if hint := HintOf(err); hint != "" {
+		Fprintf(os.Stderr, "hint: %s\n", hint)
+	}
 }
 
 // warnOnce returns a printer of warnings that does not repeat itself, since a file may be read many times.
@@ -82,44 +99,17 @@ func warnOnce(name string) func(error) {
 	}
 }
 
-type usageError struct{ error }
-
-func (e usageError) Unwrap() error { return e.error }
-
-// Usage marks an error as wrong usage or configuration. Nil stays nil.
-func Usage(err error) error {
-	if err == nil {
-		return nil
-	}
-	return usageError{err}
-}
-
-// Usagef is [Usage] for a new error.
-func Usagef(format string, args ...any) error { return Usage(fmt.Errorf(format, args...)) }
-
-type hintedError struct {
-	error
-	hint string
-}
-
-func (e hintedError) Unwrap() error { return e.error }
-
-// Hint adds what to do about an error, unless one closer to its cause has done so.
-func Hint(err error, format string, args ...any) error {
-	if _, hinted := errors.AsType[hintedError](err); hinted {
-		return err
-	}
-	return hintedError{err, fmt.Sprintf(format, args...)}
-}
-
 // Printf writes to standard output with every string argument made harmless.
-func Printf(format string, args ...any) {
+func Printf(format string, args ...any) { Fprintf(os.Stdout, format, args...) }
+
+// Fprintf is [Printf] for any writer.
+func Fprintf(w io.Writer, format string, args ...any) {
 	for i, arg := range args {
 		if s, ok := arg.(string); ok {
 			args[i] = text.Printable(s)
 		}
 	}
-	fmt.Printf(format, args...)
+	fmt.Fprintf(w, format, args...)
 }
 
 // PrintJSON writes a report to standard output.

@@ -22,22 +22,31 @@ func (f File) fill(file *os.File) error {
 	if err == nil && f.Group != 0 {
 		err = file.Chown(-1, f.Group)
 	}
-	if err = errors.Join(err, file.Chmod(f.Mode), file.Sync(), file.Close()); err != nil {
+	modeErr := file.Chmod(f.Mode)
+	syncErr := file.Sync()
+	closeErr := file.Close()
+	err = errors.Join(err, modeErr, syncErr, closeErr)
+	if err != nil {
 		os.Remove(file.Name())
 	}
 	return err
 }
 
+func (f File) create() error {
+	file, err := os.OpenFile(f.Path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if errors.Is(err, fs.ErrExist) {
+		return fmt.Errorf("%s exists, and is left as it is", f.Path)
+	}
+	if err != nil {
+		return err
+	}
+	return f.fill(file)
+}
+
 // CreateFiles writes all of the files or none, and overwrites nothing.
 func CreateFiles(files ...File) error {
 	for i, f := range files {
-		file, err := os.OpenFile(f.Path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
-		if err == nil {
-			err = f.fill(file)
-		} else if errors.Is(err, fs.ErrExist) {
-			err = fmt.Errorf("%s exists, and is left as it is", f.Path)
-		}
-		if err != nil {
+		if err := f.create(); err != nil {
 			for _, made := range files[:i] {
 				os.Remove(made.Path)
 			}

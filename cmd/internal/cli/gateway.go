@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
 	"os"
 	"os/signal"
@@ -18,10 +19,12 @@ import (
 	"apdugate/firmware"
 )
 
+// DriverMaker turns the [[reader]] blocks into drivers.
+type DriverMaker = func(*config.Config) ([]drivers.Driver, error)
+
 // RunGateway runs an agent from a configuration file until ctx ends, and reloads
-// the file on SIGHUP. makeDrivers turns the [[reader]] blocks into drivers.
-// updates may be nil.
-func RunGateway(ctx context.Context, path string, makeDrivers func(*config.Config) ([]drivers.Driver, error), updates *firmware.Home) error {
+// the file on SIGHUP. updates may be nil.
+func RunGateway(ctx context.Context, path string, makeDrivers DriverMaker, updates *firmware.Home) error {
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
 	defer signal.Stop(hangups)
@@ -33,24 +36,15 @@ func RunGateway(ctx context.Context, path string, makeDrivers func(*config.Confi
 	if err != nil || cfg == nil {
 		return Usage(err)
 	}
-	s := &service{path: path, log: Logger()}
-	options := agent.Options{Logger: s.log, Version: Version(), Reload: s.reload, Updates: updates, Ready: func() { notify(daemon.SdNotifyReady) }}
-	options.ConfigFile = path
-	if options.Drivers, err = makeDrivers(cfg); err != nil {
+	s, err := newService(path, cfg, makeDrivers, updates)
+	if err != nil {
 		return Usage(err)
-	}
-	if cfg.LEDs != (config.LEDs{}) {
-		if options.Lights, err = leds.Find(cfg.LEDs.Ready, cfg.LEDs.Busy, cfg.LEDs.Fault); err != nil {
-			s.log.Warn("an LED stays dark", "error", err) // cards matter more
-		}
-	}
-	if s.agent, err = agent.New(cfg, options); err != nil {
-		return Usagef("%s: %w", path, err)
 	}
 	var running sync.WaitGroup
 	defer running.Wait()
 	running.Go(func() { s.agent.Run(ctx) })
-	if limit, _ := daemon.SdWatchdogEnabled(false); limit > 0 {
+	limit, _ := daemon.SdWatchdogEnabled(false)
+	if limit > 0 {
 		go FeedWatchdog(ctx, limit/3, s.agent.Stalled, func() { notify(daemon.SdNotifyWatchdog) }, s.log)
 	}
 	for {
@@ -69,6 +63,34 @@ type service struct {
 	log       *slog.Logger
 	agent     *agent.Agent
 	reloading sync.Mutex
+}
+
+func newService(path string, cfg *config.Config, makeDrivers DriverMaker, updates *firmware.Home) (*service, error) {
+	s := &service{path: path, log: Logger()}
+	readerDrivers, err := makeDrivers(cfg)
+	if err != nil {
+		return nil, err
+	}
+	options := agent.Options{
+		Drivers:    readerDrivers,
+		Logger:     s.log,
+		Version:    Version(),
+		ConfigFile: path,
+		Reload:     s.reload,
+		Updates:    updates,
+		Ready:      func() { notify(daemon.SdNotifyReady) },
+	}
+	if cfg.LEDs != (config.LEDs{}) {
+		options.Lights, err = leds.Find(cfg.LEDs.Ready, cfg.LEDs.Busy, cfg.LEDs.Fault)
+		if err != nil {
+			s.log.Warn("an LED stays dark", "error", err) // cards matter more
+		}
+	}
+	s.agent, err = agent.New(cfg, options)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return s, nil
 }
 
 func (s *service) reload() error {

@@ -15,7 +15,8 @@ import (
 
 // Logger returns the log of a program that keeps running: the journal under systemd, and else standard error.
 func Logger() *slog.Logger {
-	if underSystemd, _ := journal.StderrIsJournalStream(); underSystemd && journal.Enabled() {
+	underSystemd, _ := journal.StderrIsJournalStream()
+	if underSystemd && journal.Enabled() {
 		return slog.New(journalHandler{})
 	}
 	return slog.New(slog.NewTextHandler(os.Stderr, nil))
@@ -36,12 +37,14 @@ func (h journalHandler) WithAttrs(attrs []slog.Attr) slog.Handler {
 func (h journalHandler) WithGroup(string) slog.Handler { return h }
 
 func (h journalHandler) Handle(_ context.Context, record slog.Record) error {
-	message, fields := record.Message, map[string]string{"SYSLOG_IDENTIFIER": "apdugate"}
+	message := record.Message
+	fields := map[string]string{"SYSLOG_IDENTIFIER": "apdugate"}
 	record.AddAttrs(h.attrs...)
 	record.Attrs(func(a slog.Attr) bool {
 		value := a.Value.String()
 		printable := text.Printable(value)
-		if fields["APDUGATE_"+strings.ToUpper(a.Key)] = printable; printable != value || value == "" || strings.ContainsAny(value, ` "=`) {
+		fields["APDUGATE_"+strings.ToUpper(a.Key)] = printable
+		if printable != value || value == "" || strings.ContainsAny(value, ` "=`) {
 			value = strconv.Quote(value)
 		}
 		message += " " + a.Key + "=" + value

@@ -26,7 +26,8 @@ type ManualCommand struct{}
 func (ManualCommand) Run(k *kong.Context) error {
 	var page strings.Builder
 	name := k.Model.Name
-	fmt.Fprintf(&page, ".TH %s 1 %q %q\n.SH NAME\n%s \\- %s\n", strings.ToUpper(name), Date().Format(time.DateOnly), name+" "+Version(), name, roff(k.Model.Help))
+	fmt.Fprintf(&page, ".TH %s 1 %q %q\n", strings.ToUpper(name), Date().Format(time.DateOnly), name+" "+Version())
+	fmt.Fprintf(&page, ".SH NAME\n%s \\- %s\n", name, roff(k.Model.Help))
 	fmt.Fprintf(&page, ".SH SYNOPSIS\n.B %s\n.I command\n[flags]\n.SH COMMANDS\n", name)
 	for _, node := range commands(k.Model.Node) {
 		fmt.Fprintf(&page, ".SS %s\n%s\n", roff(strings.Join(wordsOf(node), " ")), roff(node.Help))
@@ -42,7 +43,8 @@ func (ManualCommand) Run(k *kong.Context) error {
 		}
 		for _, flag := range node.Flags {
 			if !flag.Hidden {
-				fmt.Fprintf(&page, ".TP\n.B %s\n%s\n", roff(flag.String()), roff(kong.DefaultHelpValueFormatter(flag.Value)))
+				help := kong.DefaultHelpValueFormatter(flag.Value)
+				fmt.Fprintf(&page, ".TP\n.B %s\n%s\n", roff(flag.String()), roff(help))
 			}
 		}
 	}
@@ -91,7 +93,9 @@ func (c CompletionCommand) Run(k *kong.Context) error {
 		}
 		path := strings.Join(wordsOf(node), "/")
 		paths = append(paths, path)
-		cases = append(cases, fmt.Sprintf("\t%s) commands=%q flags=%q ;;\n", path, strings.Join(children, " "), strings.Join(flags, " ")))
+		commandList := strings.Join(children, " ")
+		flagList := strings.Join(flags, " ")
+		cases = append(cases, fmt.Sprintf("\t%s) commands=%q flags=%q ;;\n", path, commandList, flagList))
 	}
 	script := bashCompletion
 	if c.Shell == "zsh" {

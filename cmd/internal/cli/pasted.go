@@ -74,14 +74,16 @@ func (w vocabulary) mend(arg string, isValue bool) []string {
 		case text.WithoutInvisibles(piece) == "":
 		case isFlag && !isValue:
 			mended = append(mended, flag)
-			isValue, inValue = w.takesValue[flag], strings.Contains(flag, "=")
+			isValue = w.takesValue[flag]
+			inValue = strings.Contains(flag, "=")
 		case !isValue && !inValue && w.commands[text.Plain(piece)]:
 			mended = append(mended, text.Plain(piece))
 		case inValue:
 			mended[len(mended)-1] += gap + piece
 		default:
 			mended = append(mended, piece)
-			isValue, inValue = false, true
+			isValue = false
+			inValue = true
 		}
 	}
 	if len(mended) == 1 && inValue && !strings.HasPrefix(mended[0], "-") {

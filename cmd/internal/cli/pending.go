@@ -43,7 +43,8 @@ func awaitEnrolment(ctx context.Context, path string, log *slog.Logger) (*config
 			return nil, nil
 		case <-time.After(time.Second):
 		}
-		if cfg, err := config.Load(path); err != nil || !awaitsCertificate(cfg) {
+		cfg, err := config.Load(path)
+		if err != nil || !awaitsCertificate(cfg) {
 			return cfg, err
 		}
 	}

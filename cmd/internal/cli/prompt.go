@@ -23,7 +23,8 @@ func (c *Console) Ask(ctx context.Context, prompt string) (string, error) {
 		}{os.Stdin, os.Stderr}, "")
 	}
 	input := int(os.Stdin.Fd())
-	if width, height, err := term.GetSize(input); err == nil && width > 0 {
+	width, height, err := term.GetSize(input)
+	if err == nil && width > 0 {
 		_ = c.editor.SetSize(width, height) // it only redraws
 	}
 	cooked, err := term.MakeRaw(input)

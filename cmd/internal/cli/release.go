@@ -11,14 +11,16 @@ import (
 
 // ReadRelease takes a release's file or its folder, and also returns the folder.
 func ReadRelease(path string) (release firmware.Release, folder string, err error) {
-	if info, err := os.Stat(path); err == nil && info.IsDir() {
+	info, err := os.Stat(path)
+	if err == nil && info.IsDir() {
 		path = filepath.Join(path, firmware.ReleaseFile)
 	}
 	data, err := text.ReadFile(path)
 	if err != nil {
 		return release, "", Usage(err)
 	}
-	if release, err = firmware.ParseRelease([]byte(text.Decode(data))); err != nil {
+	release, err = firmware.ParseRelease([]byte(text.Decode(data)))
+	if err != nil {
 		return release, "", fmt.Errorf("%s: %w", path, err)
 	}
 	return release, filepath.Dir(path), nil

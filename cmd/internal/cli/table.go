@@ -67,13 +67,16 @@ func (t *Table) render(coloured bool) string {
 	}
 	var out strings.Builder
 	for _, r := range t.rows {
-		line, indent, last := "", 0, len(r.cells)-1
+		line := ""
+		indent := 0
+		last := len(r.cells) - 1
 		for i, cell := range r.cells[:last] {
 			padding := strings.Repeat(" ", widths[i]-utf8.RuneCountInString(cell))
 			if i == 0 && coloured && r.colour != Plain {
 				cell = fmt.Sprintf("\x1b[%dm%s\x1b[0m", r.colour, cell)
 			}
-			line, indent = line+cell+padding, indent+widths[i]
+			line += cell + padding
+			indent += widths[i]
 		}
 		out.WriteString(strings.TrimRight(line+Wrap(r.cells[last], indent), " ") + "\n")
 	}
@@ -85,7 +88,8 @@ func (t *Table) render(coloured bool) string {
 func Wrap(s string, column int) string {
 	const leastRoom = 24
 	var out strings.Builder
-	indent, at := min(column, Width-leastRoom), column
+	indent := min(column, Width-leastRoom)
+	at := column
 	for i, word := range strings.Split(s, " ") {
 		size := utf8.RuneCountInString(word)
 		if i > 0 && at+1+size > Width {

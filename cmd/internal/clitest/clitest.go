@@ -24,7 +24,8 @@ type Commands = map[string]func(ts *testscript.TestScript, negated bool, args []
 //	narrow                  checks that the last output fits 80 columns and has no colours
 //	resave FILE             saves a file again as Windows would: UTF-16 with a BOM, and CRLF
 func Run(t *testing.T, setup func(*testscript.Env) error, more Commands) {
-	os.Setenv("GORACE", "atexit_sleep_ms=0") //nolint:usetesting // the scripts run in parallel; or each program that a script starts takes a second
+	// Without this, each program that a script starts takes a second.
+	os.Setenv("GORACE", "atexit_sleep_ms=0") //nolint:usetesting // the scripts run in parallel
 	commands := Commands{"exits": exits, "narrow": narrow, "resave": resave}
 	maps.Copy(commands, more)
 	testscript.Run(t, testscript.Params{
@@ -49,14 +50,16 @@ func exits(ts *testscript.TestScript, _ bool, args []string) {
 func narrow(ts *testscript.TestScript, _ bool, _ []string) {
 	for line := range strings.Lines(ts.ReadFile("stdout")) {
 		// A path is never broken, and a test's are long.
-		if utf8.RuneCountInString(line) > 81 && !strings.Contains(line, os.TempDir()) || strings.Contains(line, "\x1b") {
+		isTooLong := utf8.RuneCountInString(line) > 81 && !strings.Contains(line, os.TempDir())
+		if isTooLong || strings.Contains(line, "\x1b") {
 			ts.Fatalf("this line is too long, or coloured: %q", line)
 		}
 	}
 }
 
 func resave(ts *testscript.TestScript, _ bool, args []string) {
-	wide, err := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(strings.ReplaceAll(ts.ReadFile(args[0]), "\n", "\r\n"))
+	encoder := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder()
+	wide, err := encoder.String(strings.ReplaceAll(ts.ReadFile(args[0]), "\n", "\r\n"))
 	ts.Check(err)
 	ts.Check(os.WriteFile(ts.MkAbs(args[0]), []byte(wide), 0o600))
 }

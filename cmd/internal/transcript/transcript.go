@@ -47,7 +47,8 @@ func Of(script scenario.Scenario7816, results scenario.ResultList) []Exchange {
 		view := Exchange{Hex(command), apdu.Describe(command), OfResponse(response)}
 		// Transcripts end up in logs and tickets, and these commands carry PINs.
 		if slices.Contains([]byte{0x20, 0x21, 0x24, 0x26, 0x28, 0x2C}, command[1]) && len(command) > 5 {
-			view.Command, view.Name = view.Command[:4], view.Name+", data not shown"
+			view.Command = view.Command[:4]
+			view.Name += ", data not shown"
 		}
 		views = append(views, view)
 	}

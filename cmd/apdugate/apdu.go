@@ -7,6 +7,7 @@ import (
 	"os"
 	"strings"
 
+	"apdugate/agent/api"
 	"apdugate/agent/control"
 	"apdugate/cmd/internal/cli"
 	"apdugate/cmd/internal/transcript"
@@ -22,7 +23,9 @@ type apduCommand struct {
 }
 
 func (*apduCommand) Help() string {
-	return `It bypasses signatures, so it needs enabled = true under [maintenance]. It locks the card like any session, tells the fleet, and gives the card back when left idle. A script stops at the first unexpected status word.
+	return `It bypasses signatures, so it needs enabled = true under [maintenance]. It locks the card like any ` +
+		`session, tells the fleet, and gives the card back when left idle. A script stops at the first ` +
+		`unexpected status word.
 
 Examples:
 
@@ -33,35 +36,41 @@ Examples:
 // transmitter sends one command to a card that is open.
 type transmitter func(scenario.Command) (apdu.Response, error)
 
-func (c *apduCommand) Run(ctx context.Context, p *program) (err error) {
-	var script scenario.Script
-	prompting := c.Script == "" && cli.IsTerminal(os.Stdin)
-	if !prompting {
-		if script, err = cli.ReadScript(cmp.Or(c.Script, "-")); err != nil {
-			return err
-		} else if len(script.Elements.Steps()) == 0 {
-			return cli.Usagef("the script holds no command")
-		}
+func (c *apduCommand) Run(ctx context.Context, p *program) error {
+	if c.Script == "" && cli.IsTerminal(os.Stdin) {
+		return c.withCard(ctx, p, func(card *api.Card, transmit transmitter) error {
+			cli.Printf("%s in %s. Type commands in hex; Ctrl-D ends.\n", card.Type, card.Reader)
+			return c.prompt(ctx, transmit)
+		})
 	}
-	conn, err := p.dial(ctx)
+	script, err := cli.ReadScript(cmp.Or(c.Script, "-"))
+	if err != nil {
+		return err
+	}
+	if len(script.Elements.Steps()) == 0 {
+		return cli.Usagef("the script holds no command")
+	}
+	return c.withCard(ctx, p, func(_ *api.Card, transmit transmitter) error {
+		return c.runScript(script.Elements, transmit)
+	})
+}
+
+func (c *apduCommand) withCard(ctx context.Context, p *program, use func(*api.Card, transmitter) error) error {
+	conn, err := p.agent().Dial(ctx)
 	if err != nil {
 		return err
 	}
 	defer conn.Close()
-	patience := p.cardPatience()
-	opened, err := p.askOn(ctx, conn, control.Request{Op: control.OpenCard, Reader: c.Card.Reader, CAN: c.CAN}, patience)
+	timeout := p.agent().CardTimeout()
+	opened, err := conn.Ask(ctx, control.Request{Op: control.OpenCard, Reader: c.Card.Reader, CAN: c.CAN}, timeout)
 	if err != nil {
 		return err
 	}
 	transmit := func(command scenario.Command) (apdu.Response, error) {
-		response, err := p.askOn(ctx, conn, control.Request{Op: control.Transmit, Command: command}, patience)
+		response, err := conn.Ask(ctx, control.Request{Op: control.Transmit, Command: command}, timeout)
 		return response.Answer, err
 	}
-	if prompting {
-		cli.Printf("%s in %s. Type commands in hex; Ctrl-D ends.\n", opened.Card.Type, opened.Card.Reader)
-		return c.prompt(ctx, transmit)
-	}
-	return c.runScript(script.Elements, transmit)
+	return use(opened.Card, transmit)
 }
 
 func (c *apduCommand) runScript(script scenario.Scenario7816, transmit transmitter) error {
@@ -99,7 +108,8 @@ func (c *apduCommand) prompt(ctx context.Context, transmit transmitter) error {
 }
 
 func (c *apduCommand) print(command scenario.Command, response apdu.Response, withCommand bool) {
-	switch exchanges := transcript.Of(scenario.Scenario7816{command}, scenario.ResultList{response}); {
+	exchanges := transcript.Of(scenario.Scenario7816{command}, scenario.ResultList{response})
+	switch {
 	case c.JSON:
 		_ = cli.PrintJSONLine(exchanges[0]) // a closed pipe ends the program
 	case withCommand:
@@ -115,7 +125,8 @@ type unlockCommand struct {
 }
 
 func (*unlockCommand) Help() string {
-	return `It needs enabled = true under [maintenance]. A running scenario stops before its next command. The card is reset, an event is published, and the owner's next call says what happened.
+	return `It needs enabled = true under [maintenance]. A running scenario stops before its next command. The ` +
+		`card is reset, an event is published, and the owner's next call says what happened.
 
 Example:
 
@@ -123,7 +134,8 @@ Example:
 }
 
 func (c *unlockCommand) Run(ctx context.Context, p *program) error {
-	response, err := p.ask(ctx, control.Request{Op: control.Unlock, Reader: c.Card.Reader}, p.cardPatience())
+	request := control.Request{Op: control.Unlock, Reader: c.Card.Reader}
+	response, err := p.agent().Ask(ctx, request, p.agent().CardTimeout())
 	switch {
 	case err != nil:
 		return err

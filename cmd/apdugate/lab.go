@@ -2,15 +2,14 @@ package main
 
 import (
 	"context"
-	"errors"
 	"net"
 	"time"
 
-	"apdugate/agent/control"
 	"apdugate/cmd/internal/cli"
 	"apdugate/drivers/seacl"
-	"apdugate/scenario"
 )
+
+const toolDialTimeout = 10 * time.Second
 
 type labCommand struct {
 	Connect labConnect `cmd:"" help:"Connect to a tool that speaks the SE Abstract Communication Layer."`
@@ -24,7 +23,9 @@ type labConnect struct {
 }
 
 func (*labConnect) Help() string {
-	return `It bypasses signatures, so it needs enabled = true under [maintenance]. Producers find the reader locked until the tool disconnects, the time is over, or Ctrl-C. The connection is not encrypted: use an SSH tunnel across a network.
+	return `It bypasses signatures, so it needs enabled = true under [maintenance]. Producers find the reader ` +
+		`locked until the tool disconnects, the time is over, or Ctrl-C. The connection is not encrypted: ` +
+		`use an SSH tunnel across a network.
 
 Example:
 
@@ -35,56 +36,25 @@ func (c *labConnect) Run(ctx context.Context, p *program) error {
 	if _, _, err := net.SplitHostPort(c.Address); err != nil {
 		return cli.Usagef("%q is not a host and a port, as in %s", c.Address, seacl.DefaultAddress)
 	}
-	agent, err := p.dial(ctx)
+	agent, err := p.agent().Dial(ctx)
 	if err != nil {
 		return err
 	}
 	defer agent.Close()
-	tool, err := (&net.Dialer{Timeout: 2 * askPatience}).DialContext(ctx, "tcp", c.Address)
+	dialer := net.Dialer{Timeout: toolDialTimeout}
+	tool, err := dialer.DialContext(ctx, "tcp", c.Address)
 	if err != nil {
 		return cli.Hint(err, "start the test tool first")
 	}
 	defer tool.Close()
-	lent, err := p.askOn(ctx, agent, control.Request{Op: control.Lend, Reader: c.Card.Reader, Duration: c.For, Contactless: c.Contactless}, p.cardPatience())
+	loan, err := agent.Borrow(ctx, c.Card.Reader, c.Contactless, c.For)
 	if err != nil {
 		return err
 	}
-	name := seacl.ContactPrefix
-	if lent.Loan.Contactless {
-		name = seacl.ContactlessPrefix
+	cli.Printf("%s is lent to %s for %s; Ctrl-C takes it back\n", loan.Reader, c.Address, cli.Span(loan.Duration))
+	reason, err := loan.Serve(ctx, tool)
+	if reason != "" {
+		cli.Printf("%s\n", reason)
 	}
-	cli.Printf("%s is lent to %s for %s; Ctrl-C takes it back\n", lent.Loan.Reader, c.Address, cli.Span(lent.Loan.Duration))
-	lending, end := context.WithCancelCause(ctx)
-	defer end(nil)
-	responses := make(chan *seacl.Response, 1)
-	go func() { // it also hears when the agent ends the loan unasked
-		for {
-			response, err := agent.Next(lending)
-			if err != nil {
-				end(err)
-				return
-			}
-			responses <- response.Lab
-		}
-	}()
-	err = seacl.Serve(lending, tool, name+lent.Loan.Reader, func(ctx context.Context, request seacl.Request, data []byte) (string, error) {
-		deadline, _ := ctx.Deadline()
-		agent.Send(control.Request{Op: control.Lab, Lab: request, Command: data, Duration: time.Until(deadline)})
-		select {
-		case response := <-responses: // even past the deadline, or it would be taken for the next one's
-			return response.Response, response.Err()
-		case <-lending.Done():
-			return "", context.Cause(lending)
-		}
-	})
-	switch {
-	case ctx.Err() != nil:
-	case errors.Is(err, scenario.CodeTooLate):
-		cli.Printf("%s\n", scenario.MessageOf(err))
-	case err == nil:
-		cli.Printf("the tool has disconnected\n")
-	default:
-		return p.explain(err)
-	}
-	return nil
+	return err
 }

@@ -5,7 +5,10 @@ package main
 import (
 	"github.com/alecthomas/kong"
 
+	"os"
+
 	"apdugate/agent/config"
+	"apdugate/cmd/apdugate/internal/agentctl"
 	"apdugate/cmd/internal/cli"
 	"apdugate/scenario/certs"
 )
@@ -47,7 +50,17 @@ func (*program) AfterApply(k *kong.Context) error {
 	return nil
 }
 
+func (p *program) agent() agentctl.Client { return agentctl.Client{ConfigFile: p.Config} }
+
+// readerFlag chooses a card.
+type readerFlag struct {
+	Reader string `placeholder:"NAME" help:"Part of the reader's name, where several hold a card."`
+}
+
+func isRoot() bool { return os.Geteuid() == 0 }
+
 func main() {
-	handOver()
-	cli.Main("apdugate", "Runs signed scenarios from an MQTT broker on smart cards.", &program{}, kong.Vars{"config": config.DefaultPath})
+	const description = "Runs signed scenarios from an MQTT broker on smart cards."
+	execInstalledVersion()
+	cli.Main("apdugate", description, &program{}, kong.Vars{"config": config.DefaultPath})
 }

@@ -17,7 +17,8 @@ type statusCommand struct {
 }
 
 func (*statusCommand) Help() string {
-	return `It asks the running agent, which answers root and the groups adm and apdugate-admin. In JSON, durations are nanoseconds.
+	return `It asks the running agent, which answers root and the groups adm and apdugate-admin. In JSON, ` +
+		`durations are nanoseconds.
 
 Example:
 
@@ -25,7 +26,7 @@ Example:
 }
 
 func (c *statusCommand) Run(ctx context.Context, p *program) error {
-	status, err := p.askStatus(ctx)
+	status, err := p.agent().Status(ctx)
 	switch {
 	case err != nil:
 		return err
@@ -33,7 +34,8 @@ func (c *statusCommand) Run(ctx context.Context, p *program) error {
 		return cli.PrintJSON(status)
 	}
 	var table cli.Table
-	table.Row("device", fmt.Sprintf("%s, version %s, up for %s", status.Device, status.Version, cli.Span(status.Uptime)))
+	uptime := cli.Span(status.Uptime)
+	table.Row("device", fmt.Sprintf("%s, version %s, up for %s", status.Device, status.Version, uptime))
 	addBroker(&table, status.Broker)
 	addReaders(&table, status.Readers)
 	for _, cert := range status.Certificates {
@@ -58,16 +60,18 @@ func (c *statusCommand) Run(ctx context.Context, p *program) error {
 }
 
 func addBroker(table *cli.Table, broker control.Broker) {
+	span := cli.Span(broker.For)
 	switch {
 	case broker.Connected:
-		table.ColouredRow(cli.Green, "broker", fmt.Sprintf("connected to %s for %s", broker.URL, cli.Span(broker.For)))
+		table.ColouredRow(cli.Green, "broker", fmt.Sprintf("connected to %s for %s", broker.URL, span))
 	case broker.Error == "":
 		table.ColouredRow(cli.Yellow, "broker", "connecting")
 	default:
-		table.ColouredRow(cli.Red, "broker", fmt.Sprintf("NOT CONNECTED for %s: %s", cli.Span(broker.For), broker.Error))
+		table.ColouredRow(cli.Red, "broker", fmt.Sprintf("NOT CONNECTED for %s: %s", span, broker.Error))
 	}
 	if broker.WaitingEvents > 0 {
-		table.Row("  events", fmt.Sprintf("%d wait for it, and %d were dropped", broker.WaitingEvents, broker.DroppedEvents))
+		events := fmt.Sprintf("%d wait for it, and %d were dropped", broker.WaitingEvents, broker.DroppedEvents)
+		table.Row("  events", events)
 	}
 }
 
@@ -89,7 +93,7 @@ func addReaders(table *cli.Table, readers []control.Reader) {
 		case lock == nil:
 			table.Row("  card", reader.Card.Type+", free")
 		default:
-			table.Row("  card", fmt.Sprintf("%s, locked by %s, %s", reader.Card.Type, describeOwner(lock), describeProgress(lock)))
+			table.Row("  card", reader.Card.Type+", locked by "+describeOwner(lock)+", "+describeProgress(lock))
 		}
 	}
 }

@@ -32,7 +32,7 @@ func (l *Loan) Serve(ctx context.Context, tool net.Conn) (reason string, err err
 	err = l.relay(ctx, tool)
 	switch {
 	case ctx.Err() != nil:
-		return "", nil
+		return "", nil //nolint:nilerr // an interrupt is how a technician takes the reader back
 	case errors.Is(err, scenario.CodeTooLate):
 		return scenario.MessageOf(err), nil
 	case err == nil:

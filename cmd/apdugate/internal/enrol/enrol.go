@@ -15,7 +15,6 @@ import (
 	"io"
 	"os"
 	"path/filepath"
-	"slices"
 
 	"apdugate/agent/config"
 	"apdugate/cmd/apdugate/internal/systemd"
@@ -69,7 +68,7 @@ type Options struct {
 }
 
 // HasAny reports whether a choice was made, apart from those that have a default.
-func (o Options) HasAny() bool {
+func (o *Options) HasAny() bool {
 	return o.Device+o.CAFile+o.ReleaseKeyFile+o.PN532Bus != "" ||
 		len(o.Brokers)+len(o.AnchorFiles)+len(o.Clients) > 0 ||
 		o.Network.hasAny()
@@ -136,11 +135,12 @@ func (e *Enrolment) plan(options Options, old []byte) (files []cli.File, configu
 	if err != nil {
 		return nil, nil, err
 	}
-	configuration = settings{options: options, network: network, limits: limits}.encode()
+	fresh := &settings{options: options, network: network, limits: limits}
+	configuration = fresh.encode()
 	if _, err := config.Parse("the configuration", configuration); err != nil {
 		return nil, nil, err
 	}
-	return slices.Concat(trustFiles, networkFiles), configuration, nil
+	return append(trustFiles, networkFiles...), configuration, nil
 }
 
 func (e *Enrolment) folder() string { return filepath.Dir(e.ConfigFile) }

@@ -1,9 +1,7 @@
 package enrol
 
 import (
-	"bytes"
 	"encoding/json"
-	"fmt"
 
 	"apdugate/agent/config"
 )
@@ -18,26 +16,26 @@ type settings struct {
 }
 
 // encode leaves out all defaults, so that the file stays short.
-func (s settings) encode() []byte {
+func (s *settings) encode() []byte {
 	file := &tomlFile{}
-	file.WriteString("# /usr/share/doc/apdugate/configuration.md has every key. Paths start at this folder.\n")
+	file.writeLine("# /usr/share/doc/apdugate/configuration.md has every key. Paths start at this folder.")
 	s.writeTopLevel(file)
 	s.writeMQTT(file)
 	s.writeTrust(file)
 	s.writeUpdate(file)
 	s.writeReader(file)
 	s.writeAccess(file)
-	return file.Bytes()
+	return file.content
 }
 
-func (s settings) writeTopLevel(file *tomlFile) {
+func (s *settings) writeTopLevel(file *tomlFile) {
 	file.set("device", s.options.Device)
 	file.setUnlessEmpty("proxy", s.network.Proxy)
 	file.setUnlessEmpty("proxy_password_file", s.network.ProxyPasswordFile)
 	file.setListUnlessEmpty("no_proxy", s.network.NoProxy)
 }
 
-func (s settings) writeMQTT(file *tomlFile) {
+func (s *settings) writeMQTT(file *tomlFile) {
 	file.startSection("[mqtt]")
 	file.setList("brokers", s.options.Brokers...)
 	if s.options.CAFile != "" {
@@ -48,7 +46,7 @@ func (s settings) writeMQTT(file *tomlFile) {
 	file.setListUnlessEmpty("alpn", s.network.MQTT.ALPN)
 }
 
-func (s settings) writeTrust(file *tomlFile) {
+func (s *settings) writeTrust(file *tomlFile) {
 	file.startSection("[trust]")
 	file.setList("anchors", anchorsName)
 	file.setListUnlessEmpty("distrust", s.limits.Distrust)
@@ -57,7 +55,7 @@ func (s settings) writeTrust(file *tomlFile) {
 	file.setUnlessEmpty("ocsp_max_age", s.limits.OCSPMaxAge)
 }
 
-func (s settings) writeUpdate(file *tomlFile) {
+func (s *settings) writeUpdate(file *tomlFile) {
 	if s.options.ReleaseKeyFile == "" {
 		return
 	}
@@ -65,7 +63,7 @@ func (s settings) writeUpdate(file *tomlFile) {
 	file.setList("keys", releaseKeyName)
 }
 
-func (s settings) writeReader(file *tomlFile) {
+func (s *settings) writeReader(file *tomlFile) {
 	bus := s.options.PN532Bus
 	if bus == "" {
 		return
@@ -77,7 +75,7 @@ func (s settings) writeReader(file *tomlFile) {
 	file.set("port", usualPorts[config.Bus(bus)])
 }
 
-func (s settings) writeAccess(file *tomlFile) {
+func (s *settings) writeAccess(file *tomlFile) {
 	for _, client := range s.options.Clients {
 		file.startSection("[[access]]")
 		file.set("client", client)
@@ -87,18 +85,20 @@ func (s settings) writeAccess(file *tomlFile) {
 }
 
 // tomlFile quotes its values as JSON, whose strings and lists are TOML's too.
-type tomlFile struct{ bytes.Buffer }
+type tomlFile struct{ content []byte }
 
-func (f *tomlFile) startSection(header string) { fmt.Fprintf(f, "\n%s\n", header) }
+func (f *tomlFile) writeLine(line string) { f.content = append(f.content, line+"\n"...) }
+
+func (f *tomlFile) startSection(header string) { f.writeLine("\n" + header) }
 
 func (f *tomlFile) set(key, value string) {
 	quoted, _ := json.Marshal(value) // a string cannot fail
-	fmt.Fprintf(f, "%s = %s\n", key, quoted)
+	f.writeLine(key + " = " + string(quoted))
 }
 
 func (f *tomlFile) setList(key string, values ...string) {
 	quoted, _ := json.Marshal(values) // strings cannot fail
-	fmt.Fprintf(f, "%s = %s\n", key, quoted)
+	f.writeLine(key + " = " + string(quoted))
 }
 
 func (f *tomlFile) setUnlessEmpty(key, value string) {

@@ -28,7 +28,7 @@ type part struct {
 	read func(context.Context) ([]byte, error)
 }
 
-func (s Sources) parts() []part {
+func (s *Sources) parts() []part {
 	return []part{
 		{"doctor.txt", s.Findings},
 		{"status.json", s.status},
@@ -48,7 +48,7 @@ func (p part) collect(ctx context.Context) (name string, content []byte) {
 	return p.name, content
 }
 
-func (s Sources) status(ctx context.Context) ([]byte, error) {
+func (s *Sources) status(ctx context.Context) ([]byte, error) {
 	status, err := s.Status(ctx)
 	if err != nil {
 		return nil, err
@@ -56,7 +56,7 @@ func (s Sources) status(ctx context.Context) ([]byte, error) {
 	return json.MarshalIndent(status, "", "  ")
 }
 
-func (s Sources) updateState(context.Context) ([]byte, error) {
+func (s *Sources) updateState(context.Context) ([]byte, error) {
 	state, err := s.UpdateState()
 	if err != nil {
 		return nil, err
@@ -65,7 +65,7 @@ func (s Sources) updateState(context.Context) ([]byte, error) {
 }
 
 // settings writes the configuration anew, since people keep passwords in comments.
-func (s Sources) settings(context.Context) ([]byte, error) {
+func (s *Sources) settings(context.Context) ([]byte, error) {
 	cfg, err := config.Load(s.ConfigFile)
 	if err != nil {
 		return nil, err
@@ -97,13 +97,13 @@ func describeMachine(context.Context) ([]byte, error) {
 	return facts, nil
 }
 
-func (s Sources) units(ctx context.Context) ([]byte, error) {
+func (s *Sources) units(ctx context.Context) ([]byte, error) {
 	return s.Run(ctx, "systemctl", "show",
 		"--property=Id,ActiveState,SubState,Result,NRestarts,MemoryCurrent,ActiveEnterTimestamp,DropInPaths",
 		systemd.GatewayUnit, systemd.UpdaterUnit, "pcscd.service")
 }
 
-func (s Sources) journal(ctx context.Context) ([]byte, error) {
+func (s *Sources) journal(ctx context.Context) ([]byte, error) {
 	return s.Run(ctx, "journalctl", "--no-pager", "--output=short-iso-precise", "--lines=5000",
 		"--unit="+systemd.GatewayUnit, "--unit="+systemd.UpdaterUnit)
 }

@@ -33,8 +33,8 @@ type ATR struct {
 }
 
 // Explain decodes the result's ATR.
-func Explain(result control.SelfTest) Report {
-	report := Report{SelfTest: result}
+func Explain(result control.SelfTest) *Report {
+	report := &Report{SelfTest: result}
 	report.RawATR, _ = hex.DecodeString(result.Card.ATR) // the agent has encoded it
 	atr, err := apdu.ParseATR(report.RawATR)
 	if err != nil {
@@ -52,7 +52,7 @@ func Explain(result control.SelfTest) Report {
 }
 
 // Failure lets another card than a health card refuse the command, but not break down over it.
-func (r Report) Failure() error {
+func (r *Report) Failure() error {
 	brokeDown := slices.Contains([]string{"64", "65", "6F"}, r.Status[:2])
 	isHealthCard := r.Card.Type != "UNKNOWN"
 	if brokeDown || isHealthCard && r.Status != apdu.OK.String() {
@@ -65,7 +65,7 @@ func (r Report) Failure() error {
 }
 
 // DescribeATR puts the ATR into words, or says why it cannot be read.
-func (r Report) DescribeATR() string {
+func (r *Report) DescribeATR() string {
 	if r.Decoded == nil {
 		return r.ATRFault
 	}

@@ -34,7 +34,7 @@ func TestAPIKeepsTheLastRelease(t *testing.T) {
 
 func TestIncompatibleChangesAreFound(t *testing.T) {
 	before := writeModule(t, map[string]string{
-		"a/a.go":            "package a; func Kept() {}; func Removed() {}; func Changed(int) {}; type T struct{ Field int }",
+		"a/a.go":            "package a; func Kept() {}; func Removed() {}; func Changed(int) {}; type T struct{ F int }",
 		"a/gone/gone.go":    "package gone",
 		"a/internal/own.go": "package internal; func Own() {}",
 		"b/b.go":            "package b",
@@ -47,10 +47,11 @@ func TestIncompatibleChangesAreFound(t *testing.T) {
 	})
 	const everywhere = `- ./a.Changed: changed from func(int) to func(string)
 - ./a.Removed: removed
-- ./a.T.Field: removed
+- ./a.T.F: removed
 - package apdugate/a/gone: removed
 `
-	for system, want := range map[string]string{"linux": everywhere, "windows": everywhere + "- ./b.OnWindows: removed\n"} {
+	const onWindows = everywhere + "- ./b.OnWindows: removed\n"
+	for system, want := range map[string]string{"linux": everywhere, "windows": onWindows} {
 		if got := incompatibleChanges(t, system, before, after); got != want {
 			t.Errorf("for %s, got:\n%swant:\n%s", system, got, want)
 		}

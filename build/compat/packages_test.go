@@ -67,7 +67,8 @@ func listedPackages(page string) (names []string) {
 // importablePackages reads the files itself, since "go list" sees one system only, and the test cache cannot see it.
 func importablePackages(module fs.FS) (folders []string) {
 	for _, file := range publicFiles(module) {
-		parsed := must(parser.ParseFile(token.NewFileSet(), file, must(fs.ReadFile(module, file)), parser.PackageClauseOnly))
+		source := must(fs.ReadFile(module, file))
+		parsed := must(parser.ParseFile(token.NewFileSet(), file, source, parser.PackageClauseOnly))
 		if parsed.Name.Name != "main" {
 			folders = append(folders, path.Dir(file))
 		}

@@ -152,7 +152,8 @@ func changedMembers(before, after json.RawMessage) (changes []string) {
 	flatten(later, "", after)
 	for _, path := range slices.Sorted(maps.Keys(earlier)) {
 		if later[path] != earlier[path] {
-			changes = append(changes, fmt.Sprintf("%s was %s, and is %s", path, earlier[path], cmp.Or(later[path], "missing")))
+			now := cmp.Or(later[path], "missing")
+			changes = append(changes, fmt.Sprintf("%s was %s, and is %s", path, earlier[path], now))
 		}
 	}
 	return changes

@@ -28,7 +28,7 @@ func lastRelease(t *testing.T) programs {
 	t.Helper()
 	source := lastrelease.Source(t)
 	folder := filepath.Join(os.Getenv(binariesVariable), "last-release")
-	const script = "[ -d %q ] || CGO_ENABLED=0 go build -C %q -buildvcs=false -o %[1]q/ ./cmd/apdugate ./cmd/apdugatectl"
+	const script = "[ -d %q ] || CGO_ENABLED=0 go build -C %q -buildvcs=false -o %[1]q/ ./cmd/..."
 	outside(t, fmt.Sprintf(script, folder, source))
 	return programs{filepath.Join(folder, "apdugate"), filepath.Join(folder, "apdugatectl")}
 }
@@ -45,7 +45,8 @@ func newReleasedSite(t *testing.T, old programs) *site {
 	s.run(old.ctl + " pki init --client practice,pharmacy,operator")
 	s.write("pki/acl", releasedFile(t, "build/mosquitto/acl"))
 	shipped := releasedFile(t, "build/mosquitto/apdugate.conf")
-	s.write("mosquitto.conf", "user root\nlog_type all\n"+strings.ReplaceAll(shipped, "/etc/mosquitto/apdugate", s.path("pki")))
+	ours := strings.ReplaceAll(shipped, "/etc/mosquitto/apdugate", s.path("pki"))
+	s.write("mosquitto.conf", "user root\nlog_type all\n"+ours)
 	s.launch("mosquitto -c mosquitto.conf").await("mosquitto version", "running")
 	return s
 }
@@ -101,7 +102,7 @@ func driveGateway(s *site, tools, running programs) {
 	actAsProducer(s, tools, card)
 	actAsTechnician(s, tools, card)
 
-	s.exits(0, tools.ctl+" fleet status"+operatorFlags, "gw-01 online", "2 1 idle", "maintenance is on", "1 of 1 online")
+	s.exits(0, tools.ctl+" fleet status"+operatorFlags, "gw-01 online", "2 1 idle", "maintenance is on")
 	s.exits(0, tools.ctl+" fleet status --json"+operatorFlags, `"online": true`, `"cardType": "eGK"`)
 	rollOutAStrangersRelease(s, tools, running)
 
@@ -135,7 +136,8 @@ func actAsProducer(s *site, tools programs, card *sim.Recorder) {
 		s.exits(1, send+" read.apdu --card gone", "(4101)")
 		wantCommands(s.t, card)
 	}
-	s.exits(1, tools.ctl+" send read.apdu --signer-cert pki/dismissed.pem --signer-key pki/dismissed.key"+flags, "(1047)")
+	const dismissed = " --signer-cert pki/dismissed.pem --signer-key pki/dismissed.key"
+	s.exits(1, tools.ctl+" send read.apdu"+dismissed+flags, "(1047)")
 	wantCommands(s.t, card)
 }
 

@@ -76,7 +76,8 @@ func readName(checkout string) (string, error) {
 	}
 	found := naming.FindAllSubmatch(text, -1)
 	if len(found) != 1 {
-		return "", fmt.Errorf("%s has to say \"The last release is commit `HASH`\" once, not %d times", page, len(found))
+		const sentence = "The last release is commit `HASH`"
+		return "", fmt.Errorf("%s has to say %q once, not %d times", page, sentence, len(found))
 	}
 	return string(found[0][1]), nil
 }

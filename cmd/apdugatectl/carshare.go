@@ -135,7 +135,8 @@ type carsharePersonalise struct {
 }
 
 func (*carsharePersonalise) Help() string {
-	return "The card's key travels to it unencrypted, as the applet has it, so the broker sees it. Use one that you trust."
+	return "The card's key travels to it unencrypted, as the applet has it, so the broker sees it. Use one that " +
+		"you trust."
 }
 
 func (c *carsharePersonalise) Run(ctx context.Context, p *program) error {

@@ -29,7 +29,8 @@ type doorCommand struct {
 }
 
 func (*doorCommand) Help() string {
-	return `An identity, like the key and the admin identity, is eight characters or sixteen hex digits. The applet uses single DES, which is too weak for a new design.
+	return "An identity, like the key and the admin identity, is eight characters or sixteen hex digits. The " +
+		`applet uses single DES, which is too weak for a new design.
 
 Example:
 
@@ -45,14 +46,16 @@ type doorSecrets struct {
 }
 
 func (s doorSecrets) load(needsAdmin bool) (key, admin door.Token, err error) {
-	if key, err = readToken(s.DoorKeyFile, "--door-key-file", "APDUGATE_DOOR_KEY"); err == nil && needsAdmin {
+	key, err = readToken(s.DoorKeyFile, "--door-key-file", "APDUGATE_DOOR_KEY")
+	if err == nil && needsAdmin {
 		admin, err = readToken(s.AdminFile, "--admin-file", "APDUGATE_DOOR_ADMIN")
 	}
 	return key, admin, cli.Usage(err)
 }
 
 func readToken(path, flag, variable string) (door.Token, error) {
-	source, written := variable, os.Getenv(variable)
+	source := variable
+	written := os.Getenv(variable)
 	if path != "" {
 		data, err := text.ReadFile(path)
 		if failed, ok := errors.AsType[*fs.PathError](err); ok { // what was given may be the secret itself
@@ -61,7 +64,8 @@ func readToken(path, flag, variable string) (door.Token, error) {
 		if err != nil {
 			return door.Token{}, fmt.Errorf("%s: %w", flag, err)
 		}
-		source, written = path, text.Decode(data)
+		source = path
+		written = text.Decode(data)
 	} else if written == "" {
 		return door.Token{}, fmt.Errorf("%s or %s is required", flag, variable)
 	}
@@ -73,7 +77,9 @@ func readToken(path, flag, variable string) (door.Token, error) {
 }
 
 // withDoor runs use in a session, and prints what it returns.
-func withDoor[T fmt.Stringer](ctx context.Context, p *program, needsAdmin bool, use func(*door.Terminal) (T, error)) (report T, err error) {
+func withDoor[T fmt.Stringer](
+	ctx context.Context, p *program, needsAdmin bool, use func(*door.Terminal) (T, error),
+) (report T, err error) {
 	key, admin, err := p.Door.Secrets.load(needsAdmin)
 	if err != nil {
 		return report, err
@@ -159,7 +165,8 @@ func (c *doorList) Run(ctx context.Context, p *program) error {
 			return doorTable{Entries: []door.Entry{{Identity: c.Identity, Weekdays: days}}}, err
 		}
 		table.Global = new(door.Weekdays)
-		if *table.Global, err = t.Global(ctx); err == nil {
+		*table.Global, err = t.Global(ctx)
+		if err == nil {
 			table.Entries, table.Places, err = t.Last().List(ctx)
 		}
 		return table, err
@@ -209,7 +216,8 @@ func (c *doorCheck) Run(ctx context.Context, p *program) error {
 		return cli.Usage(err)
 	}
 	verdict, err := withDoor(ctx, p, false, func(t *door.Terminal) (verdict doorVerdict, err error) {
-		if verdict.Day = day.String(); c.Identity == (door.Token{}) {
+		verdict.Day = day.String()
+		if c.Identity == (door.Token{}) {
 			verdict.Opens, err = t.Last().ShouldOpenForAll(ctx, day)
 		} else {
 			verdict.Opens, err = t.Last().Admits(ctx, c.Identity, day)

@@ -24,7 +24,10 @@ type targetFlags struct {
 }
 
 func (f *targetFlags) target() client.Target {
-	return client.Target{Device: api.Device(f.Device), Context: api.Context{Mandant: f.Mandant, Workplace: f.Workplace, User: f.User}}
+	return client.Target{
+		Device:  api.Device(f.Device),
+		Context: api.Context{Mandant: f.Mandant, Workplace: f.Workplace, User: f.User},
+	}
 }
 
 // gatewayFlags is what every command needs that talks to one gateway.
@@ -84,7 +87,8 @@ func withHint(err error) error {
 		return cli.Hint(err, "check the gateway's name, that --client is the name the broker knows you by,"+
 			" and that the inventory lets you reach it; a large reply on a slow line needs a longer --timeout")
 	case errors.Is(err, scenario.CodeNotAdmitted):
-		return cli.Hint(err, "the gateway needs an [[access]] block for this client; --mandant and --workplace choose among several")
+		return cli.Hint(err, "the gateway needs an [[access]] block for this client;"+
+			" --mandant and --workplace choose among several")
 	case errors.Is(err, scenario.CodePACE) && strings.Contains(err.Error(), "extended length"):
 		return cli.Hint(err, "use the card's contacts, or a contactless reader with extended length")
 	case errors.Is(err, scenario.CodePACE) && aboutCAN.MatchString(err.Error()):
@@ -94,7 +98,8 @@ func withHint(err error) error {
 	case errors.Is(err, scenario.CodeUnknownCA):
 		return cli.Hint(err, "the gateway's trust.anchors must hold the CA of --signer-cert")
 	case errors.Is(err, scenario.CodeDistrusted):
-		return cli.Hint(err, "that key is in the gateway's trust.distrust; a new certificate for the same key does not help")
+		return cli.Hint(err, "that key is in the gateway's trust.distrust;"+
+			" a new certificate for the same key does not help")
 	case errors.Is(err, scenario.CodeOCSPUnreachable):
 		return cli.Hint(err, `for a development PKI, start "apdugatectl pki ocsp"`)
 	}

@@ -2,6 +2,8 @@ package main
 
 import (
 	"context"
+	"crypto/tls"
+	"errors"
 	"fmt"
 	"os"
 	"time"
@@ -26,37 +28,53 @@ type brokerFlags struct {
 }
 
 func (f *brokerFlags) dial(ctx context.Context) (*client.Client, error) {
-	settings := config.MQTT{PasswordFile: f.PasswordFile}
-	options := client.Options{Brokers: f.Broker, Name: f.Client, Username: f.Username, AllowPlaintext: f.AllowPlaintext, Timeout: f.Timeout}
-	options.OnLink = func(err error) {
-		if err != nil {
-			fmt.Fprintf(os.Stderr, "apdugatectl: %s; trying again\n", text.Printable(err.Error()))
-		} else {
-			fmt.Fprintln(os.Stderr, "apdugatectl: the broker is back")
-		}
-	}
-	var err error
-	if options.TLS, err = f.TLS.read(); err != nil {
-		return nil, cli.Usage(err)
-	}
-	if options.Password, err = settings.ReadPassword(); err != nil {
-		return nil, cli.Usage(err)
-	}
-	options.ALPN = f.ALPN
-	options.Proxy = f.WayOut.Proxy
-	if options.ProxyPassword, err = f.WayOut.settings().ReadProxyPassword(); err != nil {
-		return nil, cli.Usage(err)
-	}
-	if options.Name == "" {
-		if options.Name = f.Username; len(options.TLS.Certificates) > 0 {
-			options.Name = certs.Name(options.TLS.Certificates[0].Leaf)
-		}
-	}
-	if options.Name == "" {
-		return nil, cli.Usagef("--client is required where neither --cert nor --username names the client")
-	}
-	if err := options.Validate(); err != nil {
+	options, err := f.options()
+	if err != nil {
 		return nil, cli.Usage(err)
 	}
 	return client.Dial(ctx, options)
+}
+
+func (f *brokerFlags) options() (options client.Options, err error) {
+	options = client.Options{
+		Brokers:        f.Broker,
+		Username:       f.Username,
+		AllowPlaintext: f.AllowPlaintext,
+		ALPN:           f.ALPN,
+		Proxy:          f.WayOut.Proxy,
+		Timeout:        f.Timeout,
+		OnLink:         printLinkChange,
+	}
+	if options.TLS, err = f.TLS.read(); err != nil {
+		return options, err
+	}
+	if options.Password, err = (config.MQTT{PasswordFile: f.PasswordFile}).ReadPassword(); err != nil {
+		return options, err
+	}
+	if options.ProxyPassword, err = f.WayOut.settings().ReadProxyPassword(); err != nil {
+		return options, err
+	}
+	options.Name = f.clientName(options.TLS)
+	if options.Name == "" {
+		return options, errors.New("--client is required where neither --cert nor --username names the client")
+	}
+	return options, options.Validate()
+}
+
+func (f *brokerFlags) clientName(settings *tls.Config) string {
+	switch {
+	case f.Client != "":
+		return f.Client
+	case len(settings.Certificates) > 0:
+		return certs.Name(settings.Certificates[0].Leaf)
+	}
+	return f.Username
+}
+
+func printLinkChange(err error) {
+	if err != nil {
+		fmt.Fprintf(os.Stderr, "apdugatectl: %s; trying again\n", text.Printable(err.Error()))
+	} else {
+		fmt.Fprintln(os.Stderr, "apdugatectl: the broker is back")
+	}
 }

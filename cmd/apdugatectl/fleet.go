@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"errors"
-	"slices"
 
 	"github.com/alecthomas/kong"
 
@@ -60,70 +59,23 @@ type selectionFlags struct {
 	Groups nameList[string] `name:"group" placeholder:"NAME" help:"The gateways of a group in the inventory."`
 }
 
-// selection is the gateways that a command is about.
-type selection struct {
-	// inventory is nil if there is none.
-	inventory *inventory.Inventory
-	devices   []api.Device
-	// isWholeFleet is set if the user has not narrowed it.
-	isWholeFleet bool
-}
-
-func (f selectionFlags) choose(named []api.Device) (selection, error) {
+func (f selectionFlags) choose(named []api.Device) (fleet.Selection, error) {
 	for _, device := range named {
 		if err := api.CheckName(string(device)); err != nil {
-			return selection{}, cli.Usage(err)
+			return fleet.Selection{}, cli.Usage(err)
 		}
 	}
 	inv, err := f.List.load()
-	if err != nil {
-		return selection{}, err
-	}
-	s := selection{inventory: inv, devices: named, isWholeFleet: len(named)+len(f.Groups) == 0}
 	switch {
+	case err != nil:
+		return fleet.Selection{}, err
 	case inv == nil && len(f.Groups) > 0:
-		return s, cli.Usagef("--group needs --inventory")
+		return fleet.Selection{}, cli.Usagef("--group needs --inventory")
 	case inv == nil:
-	case s.isWholeFleet:
-		s.devices = inv.Devices()
-	default:
-		members, err := inv.InGroups(f.Groups)
-		if err != nil {
-			return s, cli.Usage(err)
-		}
-		members = slices.DeleteFunc(members, func(device api.Device) bool { return slices.Contains(named, device) })
-		s.devices = slices.Concat(named, members)
+		return fleet.SelectNamed(named), nil
 	}
-	return s, nil
-}
-
-// checkListed says why a name is a stranger. Without an inventory none is.
-func (s selection) checkListed(device api.Device) error {
-	if s.inventory == nil {
-		return nil
-	}
-	return s.inventory.CheckGateway(device)
-}
-
-func (s selection) refuseStrangers(devices []api.Device) error {
-	for _, device := range devices {
-		if err := s.checkListed(device); err != nil {
-			return cli.Usage(err)
-		}
-	}
-	return nil
-}
-
-func (s selection) scope() fleet.Scope {
-	return fleet.Scope{Named: s.devices, Others: s.isWholeFleet}
-}
-
-// gateways takes the broker's word for who is one only where there is no inventory.
-func (s selection) gateways(view *fleet.View) []api.Device {
-	if s.inventory == nil && s.isWholeFleet {
-		return view.Devices()
-	}
-	return s.devices
+	chosen, err := fleet.SelectListed(inv, named, f.Groups)
+	return chosen, cli.Usage(err)
 }
 
 // viewFleet returns once the view holds all that the broker has stored. It stays current until ctx ends.

@@ -16,7 +16,9 @@ type fleetCancel struct {
 }
 
 func (*fleetCancel) Help() string {
-	return `It stops gateways that were offline during a rollout, and those that have not yet switched. A rollout that is running halts. What is installed or on trial stays. It fails if a gateway that was at work on the release has switched to it, or does not confirm that it has stopped.
+	return "It stops gateways that were offline during a rollout, and those that have not yet switched. A rollout " +
+		"that is running halts. What is installed or on trial stays. It fails if a gateway that was at work on " +
+		`the release has switched to it, or does not confirm that it has stopped.
 
 Example:
 
@@ -28,15 +30,15 @@ func (c *fleetCancel) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err := chosen.refuseStrangers(c.Devices); err != nil {
-		return err
+	if err := chosen.CheckListed(c.Devices...); err != nil {
+		return cli.Usage(err)
 	}
-	connection, view, err := viewFleet(ctx, &c.Broker, chosen.scope())
+	connection, view, err := viewFleet(ctx, &c.Broker, chosen.Scope())
 	if err != nil {
 		return err
 	}
 	defer connection.Close()
-	devices := chosen.gateways(view)
+	devices := chosen.Gateways(view)
 	if _, err := connection.WatchWishes(ctx, devices, view.HearWish); err != nil {
 		return err
 	}
@@ -47,7 +49,8 @@ func (c *fleetCancel) Run(ctx context.Context) error {
 	}
 	stopped := 0
 	for _, g := range cancellations {
-		name, update := string(g.Device), cli.DescribeUpdate(g.Update)
+		name := string(g.Device)
+		update := cli.DescribeUpdate(g.Update)
 		switch {
 		case g.Outcome == fleet.TooLate:
 			cli.Printf("%s is past cancelling: %s\n", name, update)

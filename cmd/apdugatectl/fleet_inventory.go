@@ -16,7 +16,8 @@ type fleetInventory struct {
 }
 
 func (*fleetInventory) Help() string {
-	return `It is for an installation that has none. Check the names and add the clients before you write the broker's rules from it.
+	return "It is for an installation that has none. Check the names and add the clients before you write the " +
+		`broker's rules from it.
 
 Example:
 

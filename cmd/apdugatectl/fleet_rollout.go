@@ -32,7 +32,9 @@ type fleetRollout struct {
 }
 
 func (*fleetRollout) Help() string {
-	return `Run it again to go on after a halt or an interrupt. It halts if someone else cancels or replaces the release of one of its gateways. Gateways that are offline are told last, and update when they are back. With an inventory, only its gateways are told or believed.
+	return "Run it again to go on after a halt or an interrupt. It halts if someone else cancels or replaces the " +
+		"release of one of its gateways. Gateways that are offline are told last, and update when they are " +
+		`back. With an inventory, only its gateways are told or believed.
 
 Example:
 
@@ -51,12 +53,12 @@ func (c *fleetRollout) check() error {
 	return firmware.CheckURL(c.URL)
 }
 
-func (c *fleetRollout) choose() (selection, error) {
+func (c *fleetRollout) choose() (fleet.Selection, error) {
 	chosen, err := c.Selection.choose(c.Only)
 	if err != nil {
 		return chosen, err
 	}
-	return chosen, chosen.refuseStrangers(slices.Concat(c.Only, c.Canary))
+	return chosen, cli.Usage(chosen.CheckListed(slices.Concat(c.Only, c.Canary)...))
 }
 
 func (c *fleetRollout) Run(ctx context.Context) error {
@@ -65,14 +67,17 @@ func (c *fleetRollout) Run(ctx context.Context) error {
 		return err
 	}
 	manifest, err := release.Unverified() // each gateway checks it against its own keys
-	if err = cmp.Or(err, cli.Usage(c.check())); err != nil {
+	if err != nil {
 		return err
+	}
+	if err := c.check(); err != nil {
+		return cli.Usage(err)
 	}
 	chosen, err := c.choose()
 	if err != nil {
 		return err
 	}
-	scope := chosen.scope()
+	scope := chosen.Scope()
 	scope.Named = append(slices.Clone(scope.Named), c.Canary...)
 	connection, view, err := viewFleet(ctx, &c.Broker, scope)
 	if err != nil {
@@ -80,7 +85,7 @@ func (c *fleetRollout) Run(ctx context.Context) error {
 	}
 	defer connection.Close()
 	rollout := fleet.Rollout{
-		View: view, Sequence: manifest.Sequence, Devices: chosen.gateways(view), Canaries: c.Canary,
+		View: view, Sequence: manifest.Sequence, Devices: chosen.Gateways(view), Canaries: c.Canary,
 		WaveSize: c.Wave, MaxFailures: c.MaxFailures, WaveTimeout: c.WaveTimeout, RetryFor: c.RetryFor,
 		Desire: func(ctx context.Context, device api.Device, wanted bool) error {
 			if !wanted {
@@ -103,21 +108,24 @@ func (c *fleetRollout) Run(ctx context.Context) error {
 	case errors.Is(err, fleet.ErrOverruled):
 		err = cli.Hint(err, `other gateways that were told go on, unless they are cancelled too; see "fleet status"`)
 	case errors.Is(err, fleet.ErrHalted):
-		err = cli.Hint(err, "mend the cause and run it again; --max-failures and --canary get past a gateway that is at fault itself")
+		err = cli.Hint(err, "mend the cause and run it again;"+
+			" --max-failures and --canary get past a gateway that is at fault itself")
 	case ctx.Err() != nil:
 		err = cli.Hint(errors.New("interrupted; the gateways that were told go on"), "run it again to resume")
 	case err == nil && len(result.Failed) > 0:
 		err = fmt.Errorf("%d failed", len(result.Failed))
 	}
 	if c.JSON {
-		return cmp.Or(cli.PrintJSON(result), err)
+		printErr := cli.PrintJSON(result)
+		return cmp.Or(printErr, err)
 	}
 	printResult(result)
 	return err
 }
 
 func (c *fleetRollout) tell(line string) {
-	if line = text.Printable(line); c.JSON {
+	line = text.Printable(line)
+	if c.JSON {
 		fmt.Fprintln(os.Stderr, line)
 	} else {
 		fmt.Println(time.Now().Format(time.TimeOnly), cli.Wrap(line, len(time.TimeOnly)+1))
@@ -127,11 +135,14 @@ func (c *fleetRollout) tell(line string) {
 func printResult(result fleet.Result) {
 	var table cli.Table
 	table.Row("installed", fmt.Sprint(len(result.Installed)))
-	for i, devices := range [][]api.Device{result.Failed, result.Later, result.Untouched} {
+	row := func(label string, devices []api.Device) {
 		if len(devices) > 0 {
-			table.Row([]string{"failed", "when online", "untouched"}[i], fmt.Sprintf("%d: %s", len(devices), join(devices)))
+			table.Row(label, fmt.Sprintf("%d: %s", len(devices), join(devices)))
 		}
 	}
+	row("failed", result.Failed)
+	row("when online", result.Later)
+	row("untouched", result.Untouched)
 	table.Print()
 }
 

@@ -20,20 +20,13 @@ type fleetStatus struct {
 }
 
 func (*fleetStatus) Help() string {
-	return `It shows what each gateway last told the broker. The notes are warnings, updates that are under way or went wrong, and certificates that end within 30 days. With an inventory it also shows gateways that never came, and strangers: names that pose as a gateway and are not listed as one.
+	return "It shows what each gateway last told the broker. The notes are warnings, updates that are under way " +
+		"or went wrong, and certificates that end within 30 days. With an inventory it also shows gateways " +
+		`that never came, and strangers: names that pose as a gateway and are not listed as one.
 
 Example:
 
     apdugatectl fleet status --attention`
-}
-
-// statusRow is a gateway, or a name that poses as one.
-type statusRow struct {
-	fleet.Gateway
-	// Missing is set if the inventory lists it, and the broker has no status of it.
-	Missing bool `json:"missing,omitempty"`
-	// Stranger says why the inventory does not take it for a gateway.
-	Stranger string `json:"stranger,omitempty"`
 }
 
 func (c *fleetStatus) Run(ctx context.Context) error {
@@ -41,15 +34,15 @@ func (c *fleetStatus) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	connection, view, err := viewFleet(ctx, &c.Broker, chosen.scope())
+	connection, view, err := viewFleet(ctx, &c.Broker, chosen.Scope())
 	if err != nil {
 		return err
 	}
 	defer connection.Close()
-	rows := statusRows(chosen, view)
+	rows := chosen.Entries(view)
 	summary := summarise(rows)
 	if c.Attention { // one that is offline has no readers
-		rows = slices.DeleteFunc(rows, func(r statusRow) bool { return len(r.Readers) > 0 && len(r.notes()) == 0 })
+		rows = slices.DeleteFunc(rows, func(r fleet.Entry) bool { return len(r.Readers) > 0 && len(notesOn(r)) == 0 })
 	}
 	if c.JSON {
 		return cli.PrintJSON(rows)
@@ -61,25 +54,7 @@ func (c *fleetStatus) Run(ctx context.Context) error {
 	return nil
 }
 
-// statusRows puts strangers last, and shows nothing of what they claim.
-func statusRows(chosen selection, view *fleet.View) []statusRow {
-	devices := chosen.gateways(view)
-	if chosen.isWholeFleet {
-		devices = slices.Compact(slices.Sorted(slices.Values(slices.Concat(devices, view.Devices()))))
-	}
-	rows, strangers := []statusRow{}, []statusRow{}
-	for _, device := range devices {
-		if err := chosen.checkListed(device); err != nil {
-			strangers = append(strangers, statusRow{Gateway: fleet.Gateway{Device: device}, Stranger: err.Error()})
-			continue
-		}
-		g := view.Gateway(device)
-		rows = append(rows, statusRow{Gateway: g, Missing: chosen.inventory != nil && !g.Online && g.BootID == ""})
-	}
-	return append(rows, strangers...)
-}
-
-func summarise(rows []statusRow) string {
+func summarise(rows []fleet.Entry) string {
 	var online, missing, strangers int
 	for _, row := range rows {
 		switch {
@@ -102,27 +77,32 @@ func summarise(rows []statusRow) string {
 }
 
 // printGateways puts notes on lines of their own, where they have room.
-func printGateways(rows []statusRow) {
+func printGateways(rows []fleet.Entry) {
 	widths := []int{len("GATEWAY") + 2, len("offline") + 2, len("VERSION") + 2, len("READERS") + 2, len("CARDS") + 2}
 	for _, row := range rows {
 		widths[0] = max(widths[0], len(row.Device)+2)
-		widths[1] = max(widths[1], len(row.state())+2)
+		widths[1] = max(widths[1], len(describeState(row))+2)
 		widths[2] = max(widths[2], min(len(row.Version), 40)+2)
 	}
 	heading := cli.Table{Widths: widths}
 	heading.Row("GATEWAY", "STATE", "VERSION", "READERS", "CARDS", "UPDATE")
 	heading.Print()
 	for _, row := range rows {
-		colour, readers, cards := cli.Red, "-", "-"
+		colour := cli.Red
+		readers := "-"
+		cards := "-"
 		if row.Online {
 			holding := slices.DeleteFunc(slices.Clone(row.Readers), func(r api.Reader) bool { return r.Card == nil })
-			colour, readers, cards = cli.Green, fmt.Sprint(len(row.Readers)), fmt.Sprint(len(holding))
+			colour = cli.Green
+			readers = fmt.Sprint(len(row.Readers))
+			cards = fmt.Sprint(len(holding))
 		}
 		version := fmt.Sprintf("%.40s", cmp.Or(row.Version, "-"))
 		update := string(cmp.Or(row.Update.Phase, "-"))
-		line, notes := cli.Table{Widths: widths}, cli.Table{}
-		line.ColouredRow(colour, string(row.Device), row.state(), version, readers, cards, update)
-		for _, note := range row.notes() {
+		line := cli.Table{Widths: widths}
+		line.ColouredRow(colour, string(row.Device), describeState(row), version, readers, cards, update)
+		var notes cli.Table
+		for _, note := range notesOn(row) {
 			notes.ColouredRow(cli.Yellow, "  !", note)
 		}
 		line.Print()
@@ -130,7 +110,7 @@ func printGateways(rows []statusRow) {
 	}
 }
 
-func (r statusRow) state() string {
+func describeState(r fleet.Entry) string {
 	switch {
 	case r.Stranger != "":
 		return "stranger"
@@ -144,7 +124,7 @@ func (r statusRow) state() string {
 	return "offline"
 }
 
-func (r statusRow) notes() []string {
+func notesOn(r fleet.Entry) []string {
 	if r.Stranger != "" {
 		return []string{r.Stranger}
 	}

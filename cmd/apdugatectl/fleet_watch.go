@@ -26,21 +26,12 @@ type fleetWatch struct {
 }
 
 func (*fleetWatch) Help() string {
-	return `It shows events, updates, and gateways that come and go, until Ctrl-C. It misses what happens while it has no connection. With an inventory, it marks what comes from a stranger.
+	return "It shows events, updates, and gateways that come and go, until Ctrl-C. It misses what happens while " +
+		`it has no connection. With an inventory, it marks what comes from a stranger.
 
 Example:
 
     apdugatectl fleet watch gw-07`
-}
-
-// fleetLine is one thing that happened. Exactly one of the pointers is set.
-type fleetLine struct {
-	Device api.Device       `json:"device"`
-	Online *bool            `json:"online,omitempty"`
-	Update *api.UpdateState `json:"update,omitempty"`
-	Event  *api.Event       `json:"event,omitempty"`
-	// Stranger is set if the inventory does not list the name as a gateway.
-	Stranger bool `json:"stranger,omitempty"`
 }
 
 func (c *fleetWatch) Run(ctx context.Context) error {
@@ -59,18 +50,17 @@ func (c *fleetWatch) Run(ctx context.Context) error {
 	defer connection.Close()
 	var view fleet.View
 	var lost atomic.Int64
-	lines := make(chan fleetLine, watchBacklog)
-	err = view.Follow(ctx, connection, chosen.scope(), func(news client.News) {
-		line, changed := lineFor(news, view.Gateway(news.Device))
-		line.Stranger = chosen.checkListed(news.Device) != nil
-		if changed && !view.IsRepeat(news) {
+	lines := make(chan fleet.Change, watchBacklog)
+	err = view.Follow(ctx, connection, chosen.Scope(), func(news client.News) {
+		line, isNew := view.HearChange(news)
+		line.Stranger = chosen.CheckListed(news.Device) != nil
+		if isNew {
 			select {
 			case lines <- line:
 			default:
 				lost.Add(1)
 			}
 		}
-		view.Hear(news)
 	})
 	if ctx.Err() != nil {
 		return nil
@@ -96,38 +86,33 @@ func (c *fleetWatch) Run(ctx context.Context) error {
 	return nil
 }
 
-// lineFor leaves out what the broker had stored, unless it differs from what we knew before a reconnection.
-func lineFor(news client.News, before fleet.Gateway) (line fleetLine, changed bool) {
-	line = fleetLine{Device: news.Device, Update: news.Update, Event: news.Event}
-	switch {
-	case news.Status != nil:
-		line.Online = &news.Status.Online
-		return line, news.Status.Online != before.Online && (!news.Stored || before.BootID != "")
-	case news.Update != nil:
-		isEmpty := news.Update.Phase == "" || news.Update.Phase == api.UpdateIdle
-		return line, *news.Update != before.Update && !isEmpty && (!news.Stored || before.Update.Phase != "")
-	}
-	return line, true
-}
-
-func (c *fleetWatch) print(line fleetLine) {
+func (c *fleetWatch) print(line fleet.Change) {
 	if c.JSON {
 		_ = cli.PrintJSONLine(line) // a closed pipe ends the program
 		return
 	}
-	when, words, colour := time.Now(), "online", cli.Green
-	switch {
-	case line.Event != nil:
-		when, words, colour = line.Event.Time.Local(), line.Event.Summary(), cli.Plain
-	case line.Update != nil:
-		words, colour = "update "+cli.DescribeUpdate(*line.Update), cli.Yellow
-	case !*line.Online:
-		words, colour = "offline", cli.Red
+	when := time.Now()
+	if line.Event != nil {
+		when = line.Event.Time.Local()
 	}
+	words, colour := describeChange(line)
 	if line.Stranger {
-		words, colour = "(stranger) "+words, cli.Red
+		words = "(stranger) " + words
+		colour = cli.Red
 	}
 	table := cli.Table{Widths: []int{10, 12}}
 	table.ColouredRow(colour, when.Format(time.TimeOnly), string(line.Device), words)
 	table.Print()
+}
+
+func describeChange(change fleet.Change) (string, cli.Colour) {
+	switch {
+	case change.Event != nil:
+		return change.Event.Summary(), cli.Plain
+	case change.Update != nil:
+		return "update " + cli.DescribeUpdate(*change.Update), cli.Yellow
+	case *change.Online:
+		return "online", cli.Green
+	}
+	return "offline", cli.Red
 }

@@ -18,7 +18,8 @@ type inspectCommand struct {
 }
 
 func (*inspectCommand) Help() string {
-	return `It takes a CMS, a JWT, a Scenario, a Scenario7816, a ResultList or a certificate (binary, PEM, base64 or hex), a JSON request or reply, or a script. The exit status is 1 if a check fails.
+	return "It takes a CMS, a JWT, a Scenario, a Scenario7816, a ResultList or a certificate (binary, PEM, base64 " +
+		`or hex), a JSON request or reply, or a script. The exit status is 1 if a check fails.
 
 Examples:
 

@@ -7,10 +7,10 @@ import (
 	"fmt"
 	"net"
 	"os"
-	"strconv"
 	"strings"
 	"time"
 
+	"apdugate/cmd/apdugatectl/internal/labscript"
 	"apdugate/cmd/internal/cli"
 	"apdugate/cmd/internal/transcript"
 	"apdugate/drivers/seacl"
@@ -24,78 +24,28 @@ type labCommand struct {
 	JSON    bool          `help:"Print each response as JSON."`
 }
 
-const labWords = `    HEX                   send a command; also "a HEX", "b HEX", "f HEX"
-    cold, warm            reset the card
-    off, on               switch the field
-    poll a|b|f|all        choose the types of card to look for
-    diag, echo HEX        ask the client itself
-    deactivate, activate  the interface
-    request N [HEX]       any request, by its number`
-
 func (*labCommand) Help() string {
-	return `It is the server of the SE Abstract Communication Layer, and waits for one client, such as "apdugate lab connect". A script stops at the first error. A line is one of:
+	return `It is the server of the SE Abstract Communication Layer, and waits for one client, such as "apdugate ` +
+		`lab connect". A script stops at the first error. A line is one of:
 
-` + labWords + `
+` + labscript.Words + `
 
 Example:
 
     printf 'cold\n00 B0 82 00 00\n' | apdugatectl lab`
 }
 
-var labRequests = map[string]seacl.Request{
-	"a": seacl.TransmitA, "b": seacl.TransmitB, "f": seacl.TransmitF, "cold": seacl.ColdReset, "warm": seacl.WarmReset, "off": seacl.FieldOff, "on": seacl.FieldOn,
-	"poll a": seacl.PollA, "poll b": seacl.PollB, "poll f": seacl.PollF, "poll all": seacl.PollAll,
-	"diag": seacl.Diagnose, "echo": seacl.Echo, "deactivate": seacl.Deactivate, "activate": seacl.Activate,
-}
-
-type labStep struct {
-	request seacl.Request
-	data    []byte
-}
-
-// parseLabLine returns no step for an empty line.
-func parseLabLine(line string) ([]labStep, error) {
-	line, _, _ = strings.Cut(strings.ToLower(line), "#")
-	words := strings.Fields(line)
-	if len(words) == 0 {
-		return nil, nil
-	}
-	request, named := labRequests[strings.Join(words, " ")]
-	number, numberErr := strconv.Atoi(words[min(1, len(words)-1)])
-	switch first, isWord := labRequests[words[0]]; {
-	case named:
-		words = nil
-	case isWord:
-		request, words = first, words[1:]
-	case words[0] == "request" && numberErr == nil:
-		request, words = seacl.Request(number), words[2:]
-	default:
-		request = seacl.Transmit
-	}
-	data, err := text.Hex(strings.Join(words, " "))
-	if err != nil {
-		return nil, fmt.Errorf("%w; apdugatectl lab --help lists the words", err)
-	}
-	return []labStep{{request, data}}, nil
-}
-
-func readLabScript(path string) (steps []labStep, err error) {
+func readLabScript(path string) ([]labscript.Step, error) {
 	name, data, err := cli.ReadInput(path)
 	if err != nil {
 		return nil, err
 	}
-	for i, line := range strings.Split(text.Decode(data), "\n") {
-		step, err := parseLabLine(line)
-		if err != nil {
-			return nil, cli.Usagef("%s:%d: %w", name, i+1, err)
-		}
-		steps = append(steps, step...)
-	}
-	return steps, nil
+	steps, err := labscript.Parse(name, data)
+	return steps, cli.Usage(err)
 }
 
 func (c *labCommand) Run(ctx context.Context) (err error) {
-	var script []labStep
+	var script []labscript.Step
 	prompting := c.Script == "" && cli.IsTerminal(os.Stdin)
 	if !prompting {
 		if script, err = readLabScript(cmp.Or(c.Script, "-")); err != nil {
@@ -111,7 +61,7 @@ func (c *labCommand) Run(ctx context.Context) (err error) {
 	if !prompting {
 		return c.run(ctx, peer, script)
 	}
-	fmt.Fprintf(os.Stderr, "%s\nCtrl-D ends.\n", labWords)
+	fmt.Fprintf(os.Stderr, "%s\nCtrl-D ends.\n", labscript.Words)
 	prompt, leave := context.WithCancel(ctx)
 	defer leave()
 	go func() {
@@ -121,10 +71,10 @@ func (c *labCommand) Run(ctx context.Context) (err error) {
 	defer fmt.Fprintln(os.Stderr, "disconnected")
 	return cli.Prompt(prompt, "> ", func(line string) error {
 		if strings.EqualFold(line, "help") {
-			fmt.Fprintln(os.Stderr, labWords)
+			fmt.Fprintln(os.Stderr, labscript.Words)
 			return nil
 		}
-		step, err := parseLabLine(line)
+		step, err := labscript.ParseLine(line)
 		if err == nil {
 			err = c.run(ctx, peer, step)
 		}
@@ -158,14 +108,15 @@ func (c *labCommand) awaitClient(ctx context.Context) (*seacl.Peer, error) {
 	}
 }
 
-func (c *labCommand) run(ctx context.Context, peer *seacl.Peer, steps []labStep) error {
+func (c *labCommand) run(ctx context.Context, peer *seacl.Peer, steps []labscript.Step) error {
 	for _, step := range steps {
-		answer, err := peer.Do(ctx, step.request, step.data, c.Timeout)
-		if step.request == seacl.Disconnect && errors.Is(err, seacl.ErrClientClosed) {
+		answer, err := peer.Do(ctx, step.Request, step.Data, c.Timeout)
+		if step.Request == seacl.Disconnect && errors.Is(err, seacl.ErrClientClosed) {
 			return nil
 		}
 		raw, hexErr := text.Hex(answer)
-		switch isAPDU := step.request >= seacl.Transmit && step.request <= seacl.TransmitB; {
+		isAPDU := step.Request >= seacl.Transmit && step.Request <= seacl.TransmitB
+		switch {
 		case c.JSON:
 			_ = cli.PrintJSONLine(seacl.NewResponse(answer, err)) // a closed pipe ends the program
 		case err != nil:

@@ -27,7 +27,9 @@ type pkiCommand struct {
 }
 
 func (*pkiCommand) Help() string {
-	return `The keys lie unprotected in one folder, so this is for development only. Signers and TLS have separate CAs, so that a TLS certificate cannot sign scenarios. No key or certificate is ever overwritten.
+	return "The keys lie unprotected in one folder, so this is for development only. Signers and TLS have " +
+		"separate CAs, so that a TLS certificate cannot sign scenarios. No key or certificate is ever " +
+		`overwritten.
 
 Example:
 

@@ -14,7 +14,9 @@ type pkiRevoke struct {
 }
 
 func (*pkiRevoke) Help() string {
-	return `For a gateway or a client, it revokes every certificate of that name or of its keys, and writes the CRL. That refuses new connections to Mosquitto. With an inventory it also marks the name there and writes the broker's rules without it, which stops a connection that is open, and is what NATS goes by.
+	return "For a gateway or a client, it revokes every certificate of that name or of its keys, and writes the " +
+		"CRL. That refuses new connections to Mosquitto. With an inventory it also marks the name there and " +
+		`writes the broker's rules without it, which stops a connection that is open, and is what NATS goes by.
 
 Example:
 

@@ -24,7 +24,8 @@ type sendCommand struct {
 }
 
 func (*sendCommand) Help() string {
-	return `The scripts run in one session, and stop at the first unexpected status word. A script holds one command a line, in hex:
+	return "The scripts run in one session, and stop at the first unexpected status word. A script holds one " +
+		`command a line, in hex:
 
     # a comment
     expect 9000 6281
@@ -57,13 +58,16 @@ func (c *sendCommand) Run(ctx context.Context) error {
 		return err
 	}
 	report := sendReport{Commands: []transcript.Exchange{}}
-	err = c.Session.with(ctx, client.SessionOptions{TimeSpan: c.TimeSpan, CAN: c.CAN}, func(session *client.Session) error {
+	options := client.SessionOptions{TimeSpan: c.TimeSpan, CAN: c.CAN}
+	err = c.Session.with(ctx, options, func(session *client.Session) error {
 		return c.runScripts(ctx, session, scripts, &report)
 	})
 	if c.JSON {
 		report.Code, _ = errors.AsType[scenario.Code](err)
-		report.Message, report.InDoubt = scenario.MessageOf(err), errors.Is(err, client.ErrInDoubt)
-		err = errors.Join(err, cli.PrintJSON(report))
+		report.Message = scenario.MessageOf(err)
+		report.InDoubt = errors.Is(err, client.ErrInDoubt)
+		printErr := cli.PrintJSON(report)
+		err = errors.Join(err, printErr)
 	}
 	return err
 }
@@ -73,8 +77,10 @@ func (c *sendCommand) readScripts(signer *sign.Signer) ([]scenario.Scenario7816,
 	if c.TimeSpan <= 0 {
 		return nil, cli.Usagef("--time-span must be above zero")
 	}
-	if err := pace.CheckCAN(c.CAN); c.CAN != "" && err != nil {
-		return nil, cli.Usagef("--can: %w", err)
+	if c.CAN != "" {
+		if err := pace.CheckCAN(c.CAN); err != nil {
+			return nil, cli.Usagef("--can: %w", err)
+		}
 	}
 	var scripts []scenario.Scenario7816
 	for i, path := range c.Scripts {
@@ -83,14 +89,17 @@ func (c *sendCommand) readScripts(signer *sign.Signer) ([]scenario.Scenario7816,
 			return nil, err
 		}
 		if script.ResetsLast && i < len(c.Scripts)-1 {
-			return nil, cli.Usagef("%s ends with a reset, and the scripts share one session; send the next one apart", path)
+			return nil, cli.Usagef(
+				"%s ends with a reset, and the scripts share one session; send the next one apart", path)
 		}
 		if script.ResetsFirst && i > 0 {
-			fmt.Fprintf(os.Stderr, "apdugatectl: the scripts share one session, so the card is not reset for %q\n", path)
+			fmt.Fprintf(os.Stderr,
+				"apdugatectl: the scripts share one session, so the card is not reset for %q\n", path)
 		}
 		list := script.Elements
 		trial := scenario.Scenario{SessionID: []byte("trial"), TimeSpan: c.TimeSpan, Elements: list}
-		if err = trial.Validate(); err == nil && c.Session.Signer.JWT {
+		err = trial.Validate()
+		if err == nil && c.Session.Signer.JWT {
 			_, err = signer.JWT(trial)
 		}
 		if err != nil {
@@ -104,7 +113,9 @@ func (c *sendCommand) readScripts(signer *sign.Signer) ([]scenario.Scenario7816,
 	return scripts, nil
 }
 
-func (c *sendCommand) runScripts(ctx context.Context, session *client.Session, scripts []scenario.Scenario7816, report *sendReport) error {
+func (c *sendCommand) runScripts(
+	ctx context.Context, session *client.Session, scripts []scenario.Scenario7816, report *sendReport,
+) error {
 	report.SessionID = session.ID()
 	for i, script := range scripts {
 		run := session.Run
@@ -113,7 +124,8 @@ func (c *sendCommand) runScripts(ctx context.Context, session *client.Session, s
 		}
 		results, err := run(ctx, script)
 		exchanges := transcript.Of(script, results)
-		if report.Commands = append(report.Commands, exchanges...); !c.JSON {
+		report.Commands = append(report.Commands, exchanges...)
+		if !c.JSON {
 			transcript.Print(exchanges)
 		}
 		if err != nil {

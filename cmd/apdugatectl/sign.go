@@ -52,14 +52,16 @@ func (c *signCommand) Run() error {
 }
 
 func (c *signCommand) scenario() (s scenario.Scenario, err error) {
-	s.Counter, s.TimeSpan = c.Counter, c.TimeSpan
+	s.Counter = c.Counter
+	s.TimeSpan = c.TimeSpan
 	if c.Script != "" {
 		script, err := cli.ReadScript(c.Script)
 		if err != nil {
 			return s, err
 		}
 		if script.ResetsLast && c.TimeSpan != 0 {
-			fmt.Fprintln(os.Stderr, "apdugatectl: the script's last reset waits for the session's end; --time-span 0 ends it")
+			fmt.Fprintln(os.Stderr,
+				"apdugatectl: the script's last reset waits for the session's end; --time-span 0 ends it")
 		}
 		s.Elements = script.Elements
 	}
@@ -75,7 +77,8 @@ func (c *signCommand) scenario() (s scenario.Scenario, err error) {
 	if err != nil {
 		return s, errors.New("--session must be the UUID that the gateway returned as sessionId")
 	}
-	if s.SessionID = id[:]; c.Signer.JWT {
+	s.SessionID = id[:]
+	if c.Signer.JWT {
 		s.SessionID = []byte(id.String())
 	}
 	return s, nil

@@ -50,7 +50,8 @@ type simCard struct {
 }
 
 func (*simCard) Help() string {
-	return "It needs pcscd and vsmartcard-vpcd. The card stays in until the program is interrupted, and comes back if pcscd restarts."
+	return "It needs pcscd and vsmartcard-vpcd. The card stays in until the program is interrupted, and comes " +
+		"back if pcscd restarts."
 }
 
 func (c *simCard) Run(ctx context.Context) error {

@@ -28,7 +28,9 @@ type simGateway struct {
 }
 
 func (*simGateway) Help() string {
-	return `Each [[reader]] becomes a simulated reader that holds a simulated eGK, whatever its driver. With driver = "sim" it can name an image. With driver = "pn532" the card is contactless, and its CAN is ` + sim.DefaultCAN + `.
+	return "Each [[reader]] becomes a simulated reader that holds a simulated eGK, whatever its driver. With " +
+		`driver = "sim" it can name an image. With driver = "pn532" the card is contactless, and its CAN is ` +
+		sim.DefaultCAN + `.
 
 Example:
 

@@ -28,9 +28,16 @@ type simPN532 struct {
 const sigTTIN = syscall.Signal(21)
 
 var faultKinds = map[string]pn532sim.FaultKind{
-	"corrupt-command": pn532sim.CorruptCommand, "corrupt-ack": pn532sim.CorruptACK, "lost-ack": pn532sim.LostACK,
-	"corrupt-reply": pn532sim.CorruptReply, "lost-reply": pn532sim.LostReply, "noise": pn532sim.Noise, "radio-error": pn532sim.RadioError,
-	"lost-block": pn532sim.LostBlock, "lost-answer": pn532sim.LostAnswer, "damaged-answer": pn532sim.DamagedAnswer,
+	"corrupt-command": pn532sim.CorruptCommand,
+	"corrupt-ack":     pn532sim.CorruptACK,
+	"lost-ack":        pn532sim.LostACK,
+	"corrupt-reply":   pn532sim.CorruptReply,
+	"lost-reply":      pn532sim.LostReply,
+	"noise":           pn532sim.Noise,
+	"radio-error":     pn532sim.RadioError,
+	"lost-block":      pn532sim.LostBlock,
+	"lost-answer":     pn532sim.LostAnswer,
+	"damaged-answer":  pn532sim.DamagedAnswer,
 }
 
 func faultNames() string { return strings.Join(slices.Sorted(maps.Keys(faultKinds)), ", ") }
@@ -63,7 +70,9 @@ func (c *simPN532) Run(ctx context.Context) error {
 		if kind == 0 || c.Every < 1 {
 			return cli.Usagef("--fault takes %s, and --every a number from 1 on", faultNames())
 		}
-		chip.Inject(pn532sim.Fault{Kind: kind, Command: pn532sim.DataExchange, Skip: c.Every - 1 + i, Every: c.Every, Bit: 5*8 + 1})
+		chip.Inject(pn532sim.Fault{
+			Kind: kind, Command: pn532sim.DataExchange, Skip: c.Every - 1 + i, Every: c.Every, Bit: 5*8 + 1,
+		})
 	}
 	var behaviour pn532sim.Behaviour
 	for _, name := range c.Behave {
@@ -96,8 +105,11 @@ func (c *simPN532) Run(ctx context.Context) error {
 func toggleCard(chip *pn532sim.Chip, card sim.Card) {
 	// A background job that reads its terminal would be stopped. This makes the read fail instead.
 	signal.Ignore(sigTTIN)
-	for lines, present := bufio.NewScanner(os.Stdin), true; lines.Scan(); {
-		if present = !present; present {
+	lines := bufio.NewScanner(os.Stdin)
+	present := true
+	for lines.Scan() {
+		present = !present
+		if present {
 			chip.Insert(card)
 			cli.Printf("the card is in the field\n")
 		} else {

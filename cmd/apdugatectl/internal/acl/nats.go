@@ -33,7 +33,9 @@ func NATS(inv *inventory.Inventory) []byte {
 	file := []byte(heading + "\nauthorization {\n  users: [\n")
 	all := grants(inv)
 	for _, g := range all {
-		file = fmt.Appendf(file, natsUser, g.role, quote(g.Subject), permission(g.write), permission(withParents(g.read)))
+		publish := permission(g.write)
+		subscribe := permission(withParents(g.read))
+		file = fmt.Appendf(file, natsUser, g.role, quote(g.Subject), publish, subscribe)
 	}
 	if len(all) == 0 {
 		file = append(file, nobody...)

@@ -87,7 +87,8 @@ func (f Folder) newKey(name string) (*rsa.PrivateKey, cli.File, error) {
 }
 
 func (f Folder) pemFile(name string, mode fs.FileMode, label string, content []byte) cli.File {
-	return cli.File{Path: f.path(name), Mode: mode, Content: pem.EncodeToMemory(&pem.Block{Type: label, Bytes: content})}
+	block := &pem.Block{Type: label, Bytes: content}
+	return cli.File{Path: f.path(name), Mode: mode, Content: pem.EncodeToMemory(block)}
 }
 
 // Authority reads the key that certifies cards.

@@ -71,7 +71,11 @@ func (d *Demo) Close() { d.sandbox.Close() }
 
 // Show runs a card's tour. It returns lines for a POSIX shell, with which a person can go on until Close.
 func (d *Demo) Show(ctx context.Context, card Card) (shellLines []string, err error) {
-	tours := map[Card]func(context.Context) ([]string, error){EGK: d.showEGK, Door: d.showDoor, Carshare: d.showCarshare}
+	tours := map[Card]func(context.Context) ([]string, error){
+		EGK:      d.showEGK,
+		Door:     d.showDoor,
+		Carshare: d.showCarshare,
+	}
 	show, isKnown := tours[card]
 	if !isKnown {
 		return nil, fmt.Errorf("there is no demo of %q", card)

@@ -37,7 +37,7 @@ func (v *View) Follow(ctx context.Context, broker Watcher, scope Scope, hear fun
 		}
 	}
 	// A wildcard is much cheaper than many names, but some brokers send it nothing that they have stored.
-	unheard := slices.DeleteFunc(slices.Compact(slices.Sorted(slices.Values(scope.Named))), v.hasHeardStored)
+	unheard := slices.DeleteFunc(sortedSet(scope.Named), v.hasHeardStored)
 	if len(unheard) == 0 {
 		return nil
 	}

@@ -66,13 +66,19 @@ func (r *Rollout) Run(ctx context.Context) (Result, error) {
 }
 
 func (r *Rollout) runStages(ctx context.Context) (Result, error) {
-	result := Result{Installed: []api.Device{}, Failed: []api.Device{}, Later: []api.Device{}, Untouched: []api.Device{}}
-	for _, device := range slices.Compact(slices.Sorted(slices.Values(slices.Concat(r.Devices, r.Canaries)))) {
+	result := Result{
+		Installed: []api.Device{},
+		Failed:    []api.Device{},
+		Later:     []api.Device{},
+		Untouched: []api.Device{},
+	}
+	for _, device := range sortedSet(slices.Concat(r.Devices, r.Canaries)) {
 		state := r.View.Gateway(device).Update
-		switch earlier := state.Sequence == r.Sequence; { // in an earlier run
-		case earlier && state.Phase == api.UpdateInstalled:
+		toldInEarlierRun := state.Sequence == r.Sequence
+		switch {
+		case toldInEarlierRun && state.Phase == api.UpdateInstalled:
 			result.Installed = append(result.Installed, device)
-		case earlier && state.Phase == api.UpdateRolledBack:
+		case toldInEarlierRun && state.Phase == api.UpdateRolledBack:
 			result.Failed = append(result.Failed, device)
 			r.OnProgress(device, state)
 		default:
@@ -122,11 +128,13 @@ func (r *Rollout) runCanaries(ctx context.Context, result *Result) error {
 	case len(result.Failed) > 0:
 		canaries = result.Failed[:1:1]
 	default:
-		if canaries = r.online(result.Untouched, 1); len(canaries) == 0 {
+		canaries = r.online(result.Untouched, 1)
+		if len(canaries) == 0 {
 			return fmt.Errorf("%w: no gateway is online to be the canary", ErrHalted)
 		}
 	}
-	wave := slices.DeleteFunc(slices.Clone(result.Untouched), func(d api.Device) bool { return !slices.Contains(canaries, d) })
+	isNoCanary := func(device api.Device) bool { return !slices.Contains(canaries, device) }
+	wave := slices.DeleteFunc(slices.Clone(result.Untouched), isNoCanary)
 	if len(r.online(wave, len(wave))) < len(wave) {
 		return fmt.Errorf("%w: a canary is offline", ErrHalted)
 	}
@@ -150,7 +158,8 @@ func (r *Rollout) runWave(ctx context.Context, name string, wave []api.Device, r
 		return err
 	}
 	r.OnWave(name, wave)
-	seen, firstFailed := map[api.Device]api.UpdateState{}, map[api.Device]time.Time{}
+	seen := map[api.Device]api.UpdateState{}
+	firstFailed := map[api.Device]time.Time{}
 	for _, device := range wave {
 		r.View.forgetUpdate(device)
 		if err := r.tell(ctx, device); err != nil {
@@ -175,14 +184,16 @@ func (r *Rollout) runWave(ctx context.Context, name string, wave []api.Device, r
 			if state.Phase == api.UpdateFailed && firstFailed[device].IsZero() {
 				firstFailed[device] = time.Now()
 			}
+			isOutOfTime := time.Since(firstFailed[device]) >= r.RetryFor || time.Since(began) > r.WaveTimeout
+			hasNoProgram := state.Phase == "" || state.Phase == api.UpdateDownloading
 			switch {
 			case state.Phase == api.UpdateInstalled:
 				result.Installed = append(result.Installed, device)
 				continue
 			case state.Phase == api.UpdateRolledBack, state.Phase == api.UpdateRefused,
-				state.Phase == api.UpdateFailed && (time.Since(firstFailed[device]) >= r.RetryFor || time.Since(began) > r.WaveTimeout):
+				state.Phase == api.UpdateFailed && isOutOfTime:
 				result.Failed = append(result.Failed, device)
-			case (state.Phase == "" || state.Phase == api.UpdateDownloading) && !r.View.Gateway(device).Online && time.Since(began) > offlineAfter:
+			case hasNoProgram && !r.View.Gateway(device).Online && time.Since(began) > offlineAfter:
 				result.Untouched = append(result.Untouched, device) // the release cannot be to blame yet
 			default:
 				unfinished = append(unfinished, device)
@@ -216,7 +227,9 @@ func (r *Rollout) tell(ctx context.Context, device api.Device) error {
 		return err
 	}
 	if r.others.hasCancelled(device) { // the two have crossed, and ours may have come last
-		return errors.Join(r.others.err(), r.Desire(ctx, device, false))
+		overruled := r.others.err()
+		withdrawErr := r.Desire(ctx, device, false)
+		return errors.Join(overruled, withdrawErr)
 	}
 	return nil
 }
@@ -236,12 +249,14 @@ func (r *Rollout) withdraw(ctx context.Context, device api.Device, state api.Upd
 // stateOf returns what a gateway says of this release, and zero until it says anything.
 func (r *Rollout) stateOf(device api.Device, waited time.Duration) api.UpdateState {
 	state := r.View.Gateway(device).Update
-	if state.Sequence != r.Sequence && (state.Phase != api.UpdateRefused || state.Sequence != 0) { // it may not have been able to read the number
+	refusedUnread := state.Phase == api.UpdateRefused && state.Sequence == 0 // it could not read the number
+	if state.Sequence != r.Sequence && !refusedUnread {
 		state = api.UpdateState{}
 	}
 	finished := []api.UpdatePhase{api.UpdateInstalled, api.UpdateRolledBack, api.UpdateRefused, api.UpdateFailed}
 	if waited > r.WaveTimeout && !slices.Contains(finished, state.Phase) {
-		state.Phase, state.Reason = api.UpdateFailed, fmt.Sprintf("it did not finish within %v", r.WaveTimeout)
+		state.Phase = api.UpdateFailed
+		state.Reason = fmt.Sprintf("it did not finish within %v", r.WaveTimeout)
 	}
 	return state
 }

@@ -62,7 +62,8 @@ func (f *file) checkMembers() (map[string]listing, error) {
 		}
 		folded := strings.ToLower(l.Name)
 		if other, taken := byName[folded]; taken {
-			return nil, fmt.Errorf("%v: the name %q is taken by %v, %q; each needs its own", l, l.Name, other, other.Name)
+			return nil, fmt.Errorf("%v: the name %q is taken by %v, %q; each needs its own",
+				l, l.Name, other, other.Name)
 		}
 		if other, taken := bySubject[l.Subject]; taken {
 			return nil, fmt.Errorf("%s and %s have the same subject", other.Name, l.Name)

@@ -30,8 +30,11 @@ func File(path string, content []byte) error {
 		return fmt.Errorf("%s cannot be written: %w", path, errors.Unwrap(err))
 	}
 	defer os.Remove(file.Name())
-	_, err = file.Write(content)
-	if err = errors.Join(err, inherit(file, old), file.Sync(), file.Close()); err != nil {
+	_, writeErr := file.Write(content)
+	inheritErr := inherit(file, old)
+	syncErr := file.Sync()
+	closeErr := file.Close()
+	if err := errors.Join(writeErr, inheritErr, syncErr, closeErr); err != nil {
 		return fmt.Errorf("%s is left as it is: %w", path, err)
 	}
 	return os.Rename(file.Name(), path)

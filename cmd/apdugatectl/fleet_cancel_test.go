@@ -39,6 +39,19 @@ func TestCancelHaltsARolloutAndKnowsItsRelease(t *testing.T) {
 		t.Fatalf("%v: %s", err, output)
 	}
 
+	// The sandbox's gateway knows no updates, so this speaks for it, in a state that keeps the rollout waiting.
+	// Like a gateway, it is subscribed before it is told: NATS can miss a retained message that crosses a subscription.
+	gateway := mqtt.NewClient(mqtt.NewClientOptions().AddBroker(box.Broker).SetClientID("stand-in"))
+	gateway.Connect().Wait()
+	defer gateway.Disconnect(0)
+	subscribed := gateway.Subscribe(sandbox.Device.UpdateDesired(), 0, func(mqtt.Client, mqtt.Message) {
+		gateway.Publish(sandbox.Device.UpdateState(), 0, true, `{"state": "trial", "sequence": 7}`)
+	})
+	subscribed.Wait()
+	if err := subscribed.Error(); err != nil {
+		t.Fatal(err)
+	}
+
 	rollout := ctl("fleet rollout . --url http://files --wave-timeout 30s --json")
 	stderr, err := rollout.StderrPipe()
 	if err != nil || rollout.Start() != nil {
@@ -48,14 +61,9 @@ func TestCancelHaltsARolloutAndKnowsItsRelease(t *testing.T) {
 	if line, _ := told.ReadString('\n'); line != "canary: demo\n" {
 		t.Fatalf("it began with %q", line)
 	}
-	// The sandbox's gateway knows no updates, so this speaks for it, in a state that keeps the rollout waiting.
-	gateway := mqtt.NewClient(mqtt.NewClientOptions().AddBroker(box.Broker).SetClientID("stand-in"))
-	gateway.Connect().Wait()
-	defer gateway.Disconnect(0)
-	gateway.Subscribe(sandbox.Device.UpdateDesired(), 0, func(mqtt.Client, mqtt.Message) {
-		gateway.Publish(sandbox.Device.UpdateState(), 0, true, `{"state": "trial", "sequence": 7}`)
-	})
-	_, _ = told.ReadString('\n')
+	if line, _ := told.ReadString('\n'); !strings.Contains(line, "demo: trial") {
+		t.Fatalf("it went on with %q", line)
+	}
 	gateway.Unsubscribe(sandbox.Device.UpdateDesired()).Wait()
 
 	output, err := ctl("fleet cancel").CombinedOutput()

@@ -25,12 +25,12 @@ import (
 	"apdugate/agent/config"
 	"apdugate/agent/internal/egress"
 	"apdugate/agent/internal/link"
-	"apdugate/agent/internal/logbook"
 	"apdugate/agent/internal/reach"
 	"apdugate/agent/internal/repeats"
 	"apdugate/agent/internal/session"
 	"apdugate/agent/internal/spool"
 	"apdugate/agent/internal/updates"
+	"apdugate/agent/internal/warnlog"
 	"apdugate/drivers"
 	"apdugate/firmware"
 	"apdugate/scenario/trust"
@@ -89,7 +89,7 @@ type Agent struct {
 	updateAsked atomic.Bool
 	updateOrder sync.Mutex
 
-	logbook    *logbook.Book
+	logbook    *warnlog.Filter
 	meters     *meters
 	audience   audience
 	visits     atomic.Uint64
@@ -123,7 +123,7 @@ func New(cfg *config.Config, options Options) (*Agent, error) {
 	if a.log == nil {
 		a.log = slog.New(slog.DiscardHandler)
 	}
-	a.logbook = logbook.New(a.log.Handler())
+	a.logbook = warnlog.New(a.log.Handler())
 	a.log = slog.New(a.logbook)
 	if cfg.Metrics.Enabled {
 		a.meters = newMeters()

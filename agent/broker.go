@@ -34,7 +34,7 @@ type brokerLoop struct {
 }
 
 func (a *Agent) maintainLink(ctx context.Context) {
-	defer a.pulses.link.Rest()
+	defer a.pulses.link.Idle()
 	defer a.outbox.Discard()
 	loop := &brokerLoop{Agent: a}
 	link.Maintain(ctx, loop.dial, func(conn *link.Conn) { loop.serve(ctx, conn) }, loop.onFailure)
@@ -47,7 +47,7 @@ func (l *brokerLoop) dial(ctx context.Context) (*link.Conn, error) {
 	current := l.settings.Load()
 	options := current.link
 	options.Useless = isUseless
-	l.pulses.link.Within(link.LongestAttempt(options) + loopSlack)
+	l.pulses.link.ExpectWithin(link.LongestAttempt(options) + loopSlack)
 	l.partial = l.quarantine.Covers(options.Filter)
 	if l.partial {
 		return l.dialByName(ctx, options, current.access)
@@ -114,7 +114,7 @@ func (l *brokerLoop) subscribeToUpdates(ctx context.Context, conn *link.Conn) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, subscribeTimeout)
 	defer cancel()
-	l.pulses.link.Within(subscribeTimeout + loopSlack)
+	l.pulses.link.ExpectWithin(subscribeTimeout + loopSlack)
 	l.followUpdates(ctx, conn)
 	l.updateHangUps++
 	if conn.Err() == nil {
@@ -135,7 +135,7 @@ func (l *brokerLoop) keepStatusCurrent(ctx context.Context, conn *link.Conn) {
 		reloaded = l.settings.Load().inForce.Done()
 	}
 	for ctx.Err() == nil && conn.Err() == nil {
-		l.pulses.link.Within(linkBeat + loopSlack)
+		l.pulses.link.ExpectWithin(linkBeat + loopSlack)
 		select {
 		case <-time.After(linkBeat):
 		case <-l.statusStale:

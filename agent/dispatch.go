@@ -20,8 +20,8 @@ import (
 
 // receive handles one message from the broker. It never waits for a card or the network.
 func (a *Agent) receive(m link.Message) {
-	a.pulses.receiving.Within(loopSlack)
-	defer a.pulses.receiving.Rest()
+	a.pulses.receiving.ExpectWithin(loopSlack)
+	defer a.pulses.receiving.Idle()
 	client := m.Topic[strings.LastIndexByte(m.Topic, '/')+1:]
 	switch {
 	case m.Topic != a.device.Request(client) || len(client) > maxFieldSize:

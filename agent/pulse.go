@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"time"
 
-	"apdugate/agent/internal/pulse"
+	"apdugate/agent/internal/stall"
 )
 
 const (
@@ -14,7 +14,7 @@ const (
 	loopSlack = 40 * time.Second
 )
 
-type pulses struct{ link, receiving pulse.Pulse }
+type pulses struct{ link, receiving stall.Detector }
 
 // Stalled says which of the agent's loops has stopped turning, or returns nil.
 // A broker or reader that is away is no stall. It blocks if the agent is deadlocked.

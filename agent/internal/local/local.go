@@ -105,7 +105,8 @@ func talk(ctx context.Context, socket net.Conn, uid int, serve func(context.Cont
 	reading.Go(func() {
 		defer hangUp()
 		lines := bufio.NewScanner(socket)
-		for lines.Buffer(nil, control.MaxLine); lines.Scan(); {
+		lines.Buffer(nil, control.MaxLine)
+		for lines.Scan() {
 			var request control.Request
 			if json.Unmarshal(lines.Bytes(), &request) != nil {
 				request = control.Request{} // which is refused as unknown
@@ -133,6 +134,10 @@ func (c *Caller) Next(ctx context.Context, patience time.Duration) (control.Requ
 
 // Answer sends a response, with err in it if there is one. It reports whether the caller took it.
 func (c *Caller) Answer(response control.Response, err error) bool {
-	response.Code, response.Message = scenario.CodeOf(err), scenario.MessageOf(err)
-	return c.socket.SetWriteDeadline(time.Now().Add(writeTimeout)) == nil && json.NewEncoder(c.socket).Encode(response) == nil
+	response.Code = scenario.CodeOf(err)
+	response.Message = scenario.MessageOf(err)
+	if err := c.socket.SetWriteDeadline(time.Now().Add(writeTimeout)); err != nil {
+		return false
+	}
+	return json.NewEncoder(c.socket).Encode(response) == nil
 }

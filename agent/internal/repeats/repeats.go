@@ -76,7 +76,8 @@ type Ticket struct {
 
 // Begin looks a request up. The number of clients must be bounded by the caller.
 func (m *Memory) Begin(client, id string, payload []byte) (verdict Verdict, ticket *Ticket, reply []byte) {
-	key, content := digestOf([]byte(id)), digestOf(payload)
+	key := digestOf([]byte(id))
+	content := digestOf(payload)
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.clients == nil {
@@ -111,12 +112,16 @@ func (t *Ticket) Finish(reply []byte) (copies int) {
 	if t == nil {
 		return 1
 	}
-	m, l := t.memory, t.ledger
+	m := t.memory
+	l := t.ledger
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	t.reply, t.answeredAt = reply, time.Now()
+	t.reply = reply
+	t.answeredAt = time.Now()
 	l.answered = append(l.answered, t)
-	l.bytes, m.bytes, m.requests = l.bytes+len(reply), m.bytes+len(reply), m.requests+1
+	l.bytes += len(reply)
+	m.bytes += len(reply)
+	m.requests++
 	for m.bytes > maxReplyBytes {
 		m.dropReply(m.greediest(func(l *ledger) int { return l.bytes }))
 	}
@@ -156,11 +161,13 @@ func (m *Memory) sweep() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for client, l := range m.clients {
-		if m.expire(l); len(l.byID) == 0 {
+		m.expire(l)
+		if len(l.byID) == 0 {
 			delete(m.clients, client)
 		}
 	}
-	if m.sweeper = nil; m.requests > 0 {
+	m.sweeper = nil
+	if m.requests > 0 {
 		m.sweeper = time.AfterFunc(Window/4, m.sweep)
 	}
 }
@@ -183,7 +190,8 @@ func (m *Memory) greediest(holds func(*ledger) int) *ledger {
 
 func (m *Memory) dropReply(l *ledger) {
 	t := l.answered[l.emptied]
-	l.bytes, m.bytes = l.bytes-len(t.reply), m.bytes-len(t.reply)
+	l.bytes -= len(t.reply)
+	m.bytes -= len(t.reply)
 	t.reply = nil
 	l.emptied++
 }
@@ -194,5 +202,7 @@ func (m *Memory) dropRequest(l *ledger) {
 	}
 	delete(l.byID, l.answered[0].id)
 	l.answered[0] = nil
-	l.answered, l.emptied, m.requests = l.answered[1:], l.emptied-1, m.requests-1
+	l.answered = l.answered[1:]
+	l.emptied--
+	m.requests--
 }

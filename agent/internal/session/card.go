@@ -8,7 +8,7 @@ import (
 
 	"github.com/google/uuid"
 
-	"apdugate/agent/internal/pulse"
+	"apdugate/agent/internal/stall"
 	"apdugate/drivers"
 	"apdugate/drivers/pace"
 	"apdugate/scenario"
@@ -21,7 +21,7 @@ const stuckAfter = 30 * time.Second
 type card struct {
 	engine *Engine
 	device drivers.Card
-	room   *waitingRoom
+	queue  *queue
 	jobs   chan func()
 	poked  chan struct{}
 	// present ends when the card is pulled or a running scenario is to be cut off.
@@ -29,7 +29,7 @@ type card struct {
 	present, accepting context.Context
 	pull               context.CancelCauseFunc
 	announced          chan struct{}
-	pulse              pulse.Pulse
+	stalls             stall.Detector
 
 	// The owner writes these under the engine's mutex, so that others can read them there.
 	view    CardView
@@ -56,7 +56,7 @@ func newCard(e *Engine, reader string, device drivers.Card) *card {
 		engine: e, device: device, jobs: make(chan func()), poked: make(chan struct{}, 1), announced: make(chan struct{}),
 		view: CardView{Handle: uuid.NewString(), Reader: reader, Type: Unknown, ATR: device.Info().ATR, Technology: device.Info().Technology},
 	}
-	c.room = &waitingRoom{workers: &e.workers, serve: c.serve, left: c.poke}
+	c.queue = &queue{workers: &e.workers, serve: c.serve, left: c.poke}
 	c.present, c.pull = context.WithCancelCause(e.running)
 	accepting, stop := context.WithCancelCause(c.present)
 	unhook := context.AfterFunc(e.accepting, func() { stop(errStopping) })
@@ -72,7 +72,7 @@ func (c *card) own() {
 	defer c.endSession()
 	var again <-chan time.Time
 	for pause := firstLookAgain; ; {
-		c.pulse.Rest()
+		c.stalls.Idle()
 		if !c.needsAnotherLook() {
 			again = nil
 			pause = firstLookAgain
@@ -85,7 +85,7 @@ func (c *card) own() {
 			again = nil
 			pause = min(2*pause, lastLookAgain)
 		case job := <-c.jobs:
-			c.pulse.Within(stuckAfter)
+			c.stalls.ExpectWithin(stuckAfter)
 			c.expireIfDue()
 			job()
 		case <-c.poked:
@@ -146,7 +146,7 @@ func (c *card) allow(ctx context.Context, commands int) (context.Context, contex
 			limit = time.Until(deadline)
 		}
 	}
-	c.pulse.Within(limit + stuckAfter)
+	c.stalls.ExpectWithin(limit + stuckAfter)
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	if !impatient {
 		return ctx, cancel

@@ -60,7 +60,7 @@ func TestOneClientsCallsKeepTheirOrder(t *testing.T) {
 	})
 }
 
-func TestFullRoomRefusesTheFloodAndNotTheOwner(t *testing.T) {
+func TestFullQueueRefusesTheFloodAndNotTheOwner(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		b := newBench(t, "r")
 		id := b.open("owner", "r")

@@ -22,8 +22,8 @@ type Engine struct {
 	accepting, running context.Context
 	stop, abort        context.CancelCauseFunc
 	workers            sync.WaitGroup
-	// lobby holds calls that name no live session. Their signature still decides their code.
-	lobby *waitingRoom
+	// sessionless holds calls that name no live session. Their signature still decides their code.
+	sessionless *queue
 
 	mu    sync.Mutex
 	cards map[string]*card // by reader
@@ -39,7 +39,7 @@ func New(config Config) *Engine {
 	e := &Engine{config: config, cards: map[string]*card{}, loans: map[string]*Loan{}, faultyReaders: map[string]bool{}}
 	e.accepting, e.stop = context.WithCancelCause(context.Background())
 	e.running, e.abort = context.WithCancelCause(context.Background())
-	e.lobby = &waitingRoom{workers: &e.workers, serve: e.refuseSessionless, left: func() {}}
+	e.sessionless = &queue{workers: &e.workers, serve: e.refuseSessionless, left: func() {}}
 	return e
 }
 
@@ -131,9 +131,9 @@ func (e *Engine) Cards() []CardView {
 func (e *Engine) Submit(call *Call) {
 	e.mu.Lock()
 	refused := call
-	room, err := e.route(call)
+	queue, err := e.route(call)
 	if err == nil {
-		refused, err = room.enter(call)
+		refused, err = queue.enter(call)
 	}
 	e.mu.Unlock()
 	if err != nil {

@@ -48,7 +48,7 @@ func (e *Engine) Stalled() error {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	for reader, c := range e.cards {
-		if err := c.pulse.Check("the card in " + reader); err != nil {
+		if err := c.stalls.Check("the card in " + reader); err != nil {
 			return err
 		}
 	}

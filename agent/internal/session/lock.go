@@ -136,7 +136,7 @@ func (c *card) expireIfDue() {
 	if l == nil || time.Now().Before(l.deadline) {
 		return
 	}
-	if hold := time.Until(l.deadline.Add(maxHold)); hold > 0 && c.room.holds(l.caller.Client, l.cameInTime) {
+	if hold := time.Until(l.deadline.Add(maxHold)); hold > 0 && c.queue.holds(l.caller.Client, l.cameInTime) {
 		l.timer.Reset(hold)
 		return
 	}

@@ -8,13 +8,13 @@ import (
 	"apdugate/scenario"
 )
 
-// route finds the room in which a call waits. It needs the mutex, like all in this file.
-func (e *Engine) route(call *Call) (*waitingRoom, error) {
+// route finds the queue in which a call waits. It needs the mutex, like all in this file.
+func (e *Engine) route(call *Call) (*queue, error) {
 	if err := context.Cause(e.accepting); err != nil {
 		return nil, err
 	}
 	if call.goesByID() {
-		return e.roomOfSession(call), nil
+		return e.queueOfSession(call), nil
 	}
 	find := e.defaultCard
 	if call.Handle != "" {
@@ -24,7 +24,7 @@ func (e *Engine) route(call *Call) (*waitingRoom, error) {
 	if err != nil {
 		return nil, err
 	}
-	return c.room, nil
+	return c.queue, nil
 }
 
 // sortedCards returns the cards that have appeared, in the order of their readers.
@@ -39,13 +39,13 @@ func (e *Engine) sortedCards() []*card {
 	return cards
 }
 
-func (e *Engine) roomOfSession(call *Call) *waitingRoom {
+func (e *Engine) queueOfSession(call *Call) *queue {
 	for _, c := range e.cards {
 		if c.lock != nil && c.lock.isNamedBy(call) || c.released != nil && c.released.isNamedBy(call) {
-			return c.room
+			return c.queue
 		}
 	}
-	return e.lobby
+	return e.sessionless
 }
 
 func (e *Engine) checkReach(call *Call, c *card) error {

@@ -3,7 +3,7 @@
 // MQTT, JSON, signatures or readers.
 //
 // One goroutine owns each card and its session. Calls wait for it in a bounded
-// room where each client has a lane of its own: one client's calls keep their
+// queue where each client has a lane of its own: one client's calls keep their
 // order, and a slow certificate check holds up nobody else.
 //
 // The DER profile and gematik's JWT profile share all of this. Their

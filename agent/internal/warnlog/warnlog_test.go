@@ -1,4 +1,4 @@
-package logbook_test
+package warnlog_test
 
 import (
 	"fmt"
@@ -8,14 +8,14 @@ import (
 	"testing/synctest"
 	"time"
 
-	"apdugate/agent/internal/logbook"
+	"apdugate/agent/internal/warnlog"
 )
 
 func TestFloodIsSummedUpAndHidesNobodyElse(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var output strings.Builder
-		book := logbook.New(slog.NewTextHandler(&output, nil))
-		log := slog.New(book)
+		handler := warnlog.New(slog.NewTextHandler(&output, nil))
+		log := slog.New(handler)
 		for i := range 5000 {
 			log.Warn("call", "client", "flooder", "code", 4000+21*(i%2))
 		}
@@ -25,7 +25,7 @@ func TestFloodIsSummedUpAndHidesNobodyElse(t *testing.T) {
 		}
 		log.Info("call", "client", "flooder")
 		time.Sleep(time.Minute + time.Second)
-		recent := book.Recent() // its lock orders this after the timer
+		recent := handler.Recent() // its lock orders this after the timer
 		synctest.Wait()
 		got := output.String()
 		for _, want := range []string{`count=4980 of=call client=flooder codes="4000:2490 4021:2490"`, "client=practice code=4093", "count=4966 of=call client=others", "level=INFO"} {

@@ -1,43 +1,27 @@
-// Package agent is the running gateway. It joins the broker, the access rules,
-// the trust checks, the session engine and the drivers:
+// Package agent is the running gateway. It only builds the parts under agent/internal, reloads them and runs them:
 //
-//	request ─► access ─► envelope and trust ─► session ─► driver ─► card
+//	broker ─► request ─► session ─► driver ─► card
+//	          service ──────┘
 //
-// Nothing on the path from the broker blocks, and nothing that a card says goes
-// anywhere but into the reply to the client that asked.
+// Each part says what has happened as news, which events, status, metrics, lights and watch hear.
+// docs/development.md shows the way of one request.
 package agent
 
 import (
-	"cmp"
-	"context"
 	"errors"
 	"log/slog"
 	"net/http"
 	"reflect"
 	"slices"
 	"sync"
-	"sync/atomic"
-	"time"
 
-	"github.com/google/uuid"
-
-	"apdugate/agent/api"
 	"apdugate/agent/config"
-	"apdugate/agent/internal/egress"
-	"apdugate/agent/internal/link"
-	"apdugate/agent/internal/reach"
-	"apdugate/agent/internal/repeats"
-	"apdugate/agent/internal/session"
-	"apdugate/agent/internal/spool"
-	"apdugate/agent/internal/updates"
+	"apdugate/agent/internal/news"
+	"apdugate/agent/internal/settings"
 	"apdugate/agent/internal/warnlog"
 	"apdugate/drivers"
 	"apdugate/firmware"
-	"apdugate/scenario/trust"
 )
-
-// stopGrace is how long a running scenario may go on once the agent is told to stop.
-const stopGrace = 30 * time.Second
 
 // Options holds what a configuration file does not.
 type Options struct {
@@ -61,129 +45,53 @@ type Options struct {
 	Lights Lights
 }
 
-// Agent is one gateway.
-type Agent struct {
-	options Options
-	log     *slog.Logger
-	device  api.Device
-	bootID  string
-	began   time.Time
-
-	settings  atomic.Pointer[settings]
-	reloading sync.Mutex
-	verifier  *trust.Verifier
-	engine    *session.Engine
-	repeats   repeats.Memory
-	backlog   backlog
-	outbox    *link.Publisher
-	spool     *spool.Spool
-	events    eventSequence
-	hardware  hardware
-	// statusStale has the status published again.
-	statusStale chan struct{}
-	linkState   linkState
-	pulses      pulses
-
-	updates     *updates.Follower // nil without [Options.Updates]
-	updateState atomic.Pointer[api.UpdateState]
-	updateAsked atomic.Bool
-	updateOrder sync.Mutex
-
-	logbook    *warnlog.Filter
-	meters     *meters
-	audience   audience
-	visits     atomic.Uint64
-	lastSigner atomic.Pointer[trust.Credentials]
-	// lightsStale has the state shown again, and identify all lights, blinking or not.
-	lightsStale chan struct{}
-	identify    chan identification
-	darkLights  atomic.Pointer[string]
+// Lights shows the gateway's state. [apdugate/drivers/leds.LEDs] is one.
+type Lights interface {
+	// Show is called at each change and once a second. An error becomes a warning until a call succeeds.
+	Show(ready, busy, fault bool) error
 }
 
-// settings is what a reload replaces.
-type settings struct {
-	config       *config.Config
-	access       accessRules
-	link         link.Options
-	updates      updates.Settings
-	certificates []api.Certificate
-	read         time.Time
-	files        []config.Stamp
-	// inForce ends when a reload has replaced them.
-	inForce context.Context
-	retire  context.CancelFunc
+// Agent is one gateway.
+type Agent struct {
+	options   Options
+	warnings  *warnlog.Filter
+	log       *slog.Logger
+	news      news.Feed
+	reloading sync.Mutex
+	parts     parts
 }
 
 // New reads the files that the configuration names. It needs neither broker nor reader.
 func New(cfg *config.Config, options Options) (*Agent, error) {
-	a := &Agent{
-		options: options, log: options.Logger, device: api.Device(cfg.Device), bootID: uuid.NewString(),
-		began: time.Now(), statusStale: make(chan struct{}, 1), lightsStale: make(chan struct{}, 1), identify: make(chan identification, 1),
+	handler := slog.DiscardHandler
+	if options.Logger != nil {
+		handler = options.Logger.Handler()
 	}
-	if a.log == nil {
-		a.log = slog.New(slog.DiscardHandler)
-	}
-	a.logbook = warnlog.New(a.log.Handler())
-	a.log = slog.New(a.logbook)
-	if cfg.Metrics.Enabled {
-		a.meters = newMeters()
-	}
-	loaded, trusted, err := a.load(cfg)
+	a := &Agent{options: options, warnings: warnlog.New(handler)}
+	a.log = slog.New(a.warnings)
+	first, err := a.read(cfg)
 	if err != nil {
 		return nil, err
 	}
-	if a.verifier, err = trust.New(trusted); err != nil {
+	if err := a.build(first); err != nil {
 		return nil, err
-	}
-	a.settings.Store(loaded)
-	a.outbox = link.NewPublisher(a.onLostMessage)
-	a.spool = a.openSpool(cfg.StateDir)
-	a.engine = session.New(session.Config{
-		Types: admittedTypes(cfg.Cards.Types), CardTimeout: cfg.Cards.Timeout.Duration, StartTimeout: cfg.Cards.SessionTimeout.Duration,
-		Reaches: func(caller session.Caller, reader string) error {
-			return a.settings.Load().access.reaches(caller, reader)
-		},
-		Notify: a.onCardEvent, Progress: a.onProgress,
-	})
-	if options.Updates != nil {
-		a.updates = updates.New(*options.Updates, func() updates.Settings { return a.settings.Load().updates }, a.onUpdateState)
 	}
 	return a, nil
 }
 
-func admittedTypes(types []config.CardType) []session.CardType {
-	if slices.Contains(types, config.AnyCard) {
-		return nil
-	}
-	var admitted []session.CardType
-	for _, t := range types {
-		admitted = append(admitted, session.CardType(t))
-	}
-	return admitted
-}
-
-func (a *Agent) load(cfg *config.Config) (*settings, trust.Config, error) {
-	files := cfg.Stamps(a.options.ConfigFile)
-	trusted, err := a.trustConfig(cfg)
+func (a *Agent) read(cfg *config.Config) (*settings.Settings, error) {
+	read, err := settings.Read(cfg, a.options.ConfigFile)
 	if err != nil {
-		return nil, trusted, err
+		return nil, err
 	}
-	route, err := readRoute(cfg)
-	if err != nil {
-		return nil, trusted, err
-	}
-	trusted.Transport = egress.Transport{Route: route}
 	if a.options.OCSPTransport != nil {
-		trusted.Transport = a.options.OCSPTransport
+		read.Trust.Transport = a.options.OCSPTransport
 	}
-	named, readErr := cfg.ReadCertificates()
-	certificates := firstToExpire(named)
-	options, err := a.linkOptions(cfg.MQTT, route, certificates)
-	updating, updateErr := updateSettings(cfg, route)
-	loaded := &settings{config: cfg, access: cfg.Access, link: options, updates: updating, certificates: certificates, read: time.Now()}
-	loaded.files = files
-	loaded.inForce, loaded.retire = context.WithCancel(context.Background())
-	return loaded, trusted, cmp.Or(err, updateErr, readErr)
+	read.Trust.Notify = func(message string) {
+		a.log.Warn(message)
+		a.news.Tell(news.Changed{})
+	}
+	return read, nil
 }
 
 // Reload puts new trust settings and access rules in force without ending a
@@ -192,75 +100,45 @@ func (a *Agent) load(cfg *config.Config) (*settings, trust.Config, error) {
 func (a *Agent) Reload(cfg *config.Config) error {
 	a.reloading.Lock()
 	defer a.reloading.Unlock()
-	old := a.settings.Load().config
+	old := a.parts.settings.Config()
 	if cfg.Device != old.Device {
 		return errors.New("the device name cannot change without a restart")
 	}
-	loaded, trusted, err := a.load(cfg)
+	next, err := a.read(cfg)
 	if err != nil {
 		return err
 	}
-	if err := a.verifier.Reconfigure(trusted); err != nil {
+	if err := a.parts.signers.Reconfigure(next.Trust); err != nil {
 		return err
 	}
-	a.settings.Swap(loaded).retire()
-	if !reflect.DeepEqual(cfg.Cards, old.Cards) || !slices.Equal(cfg.Readers, old.Readers) || cfg.LEDs != old.LEDs || cfg.Metrics != old.Metrics {
+	a.parts.settings.Replace(next)
+	if needsRestart(old, cfg) {
 		a.log.Warn("changes to [cards], [[reader]], [leds] and [metrics] take effect at the next start")
 	}
 	a.log.Info("reloaded the configuration")
-	a.refreshStatus()
-	if a.updates != nil {
-		a.updates.Reconsider()
+	a.news.Tell(news.Changed{})
+	if a.parts.updates != nil {
+		a.parts.updates.Reconsider()
 	}
 	return nil
 }
 
-// Run serves until ctx ends, whatever happens to broker and readers. It then
-// lets running scenarios finish, ends all sessions and says that it is offline.
-// It may be called once.
-func (a *Agent) Run(ctx context.Context) {
-	defer a.verifier.Close()
-	defer a.logbook.Flush()
-	a.log.Info("starting", "device", a.device, "version", a.options.Version)
-	for _, warning := range a.warnings(reach.Gap.CauseWithClient) {
-		a.log.Warn(warning)
-	}
+func needsRestart(old, next *config.Config) bool {
+	return !reflect.DeepEqual(next.Cards, old.Cards) ||
+		!slices.Equal(next.Readers, old.Readers) ||
+		next.LEDs != old.LEDs ||
+		next.Metrics != old.Metrics
+}
 
-	// The spool stops last, with whatever the broker has not taken.
-	spooling, stopSpooling := context.WithCancel(context.WithoutCancel(ctx))
-	var spooler sync.WaitGroup
-	defer spooler.Wait()
-	defer stopSpooling()
-	spooler.Go(func() { a.spool.Run(spooling) })
-
-	// The readers and the broker outlive ctx, for the scenarios that are still running.
-	serving, stopServing := context.WithCancel(context.WithoutCancel(ctx))
-	var workers sync.WaitGroup
-	a.watchReaders(serving, &workers)
-	// Whoever hears that the gateway is up may turn to these at once.
-	if a.options.Reload != nil {
-		a.listenLocally(serving, &workers)
+// Stalled says which of the agent's loops has stopped turning, or returns nil.
+// A broker or reader that is away is no stall. It blocks if the agent is deadlocked.
+func (a *Agent) Stalled() error {
+	_ = a.parts.status.Public() // which takes the locks of most parts
+	if err := a.parts.broker.Stalled(); err != nil {
+		return err
 	}
-	if a.meters != nil {
-		a.serveMetrics(serving, a.settings.Load().config.Metrics.Listen, &workers)
+	if err := a.parts.requests.Stalled(); err != nil {
+		return err
 	}
-	a.emit(api.BootupComplete, api.Parameters{Version: a.options.Version})
-	workers.Go(func() { a.maintainLink(serving) })
-	if a.updates != nil {
-		workers.Go(func() { a.updates.Run(ctx) })
-	}
-	if a.options.Lights != nil {
-		workers.Go(func() { a.runLights(serving) })
-	}
-	if a.options.Ready != nil {
-		a.options.Ready()
-	}
-	<-ctx.Done()
-
-	a.log.Info("stopping")
-	grace, cancel := context.WithTimeout(serving, stopGrace)
-	defer cancel()
-	a.engine.Close(grace)
-	stopServing()
-	workers.Wait()
+	return a.parts.engine.Stalled()
 }

@@ -52,9 +52,20 @@ type card struct {
 }
 
 func newCard(e *Engine, reader string, device drivers.Card) *card {
+	info := device.Info()
 	c := &card{
-		engine: e, device: device, jobs: make(chan func()), poked: make(chan struct{}, 1), announced: make(chan struct{}),
-		view: CardView{Handle: uuid.NewString(), Reader: reader, Type: Unknown, ATR: device.Info().ATR, Technology: device.Info().Technology},
+		engine:    e,
+		device:    device,
+		jobs:      make(chan func()),
+		poked:     make(chan struct{}, 1),
+		announced: make(chan struct{}),
+		view: CardView{
+			Handle:     uuid.NewString(),
+			Reader:     reader,
+			Type:       Unknown,
+			ATR:        info.ATR,
+			Technology: info.Technology,
+		},
 	}
 	c.queue = &queue{workers: &e.workers, serve: c.serve, left: c.poke}
 	c.present, c.pull = context.WithCancelCause(e.running)
@@ -132,7 +143,8 @@ func (c *card) publish(event Event, change func()) {
 	if change != nil {
 		change()
 	}
-	if event.Card = c.view; c.visible && c.engine.cards[c.view.Reader] == c {
+	event.Card = c.view
+	if c.visible && c.engine.cards[c.view.Reader] == c {
 		c.engine.config.Notify(event)
 	}
 }
@@ -152,7 +164,10 @@ func (c *card) allow(ctx context.Context, commands int) (context.Context, contex
 		return ctx, cancel
 	}
 	unhook := context.AfterFunc(c.patience, cancel)
-	return ctx, func() { unhook(); cancel() }
+	return ctx, func() {
+		unhook()
+		cancel()
+	}
 }
 
 func (c *card) connect() (drivers.Conn, error) {
@@ -196,9 +211,11 @@ func (c *card) explain(err error) (code scenario.Code, cause string) {
 	case errors.Is(err, drivers.ErrStuck):
 		code = scenario.CodeCardTimeout
 	case c.patience != nil && c.patience.Err() != nil:
-		code, cause = scenario.CodeCardTimeout, "the card did not answer in the caller's time"
+		code = scenario.CodeCardTimeout
+		cause = "the card did not answer in the caller's time"
 	case errors.Is(err, context.DeadlineExceeded):
-		code, cause = scenario.CodeCardTimeout, "the card did not answer within "+c.engine.config.CardTimeout.String()
+		code = scenario.CodeCardTimeout
+		cause = "the card did not answer within " + c.engine.config.CardTimeout.String()
 	}
 	return code, cause
 }

@@ -1,10 +1,10 @@
 package session
 
 import (
-	"cmp"
 	"context"
 	"sync"
 
+	"apdugate/agent/internal/verified"
 	"apdugate/drivers"
 	"apdugate/scenario"
 )
@@ -36,7 +36,12 @@ type Engine struct {
 
 // New returns an engine without cards.
 func New(config Config) *Engine {
-	e := &Engine{config: config, cards: map[string]*card{}, loans: map[string]*Loan{}, faultyReaders: map[string]bool{}}
+	e := &Engine{
+		config:        config,
+		cards:         map[string]*card{},
+		loans:         map[string]*Loan{},
+		faultyReaders: map[string]bool{},
+	}
 	e.accepting, e.stop = context.WithCancelCause(context.Background())
 	e.running, e.abort = context.WithCancelCause(context.Background())
 	e.sessionless = &queue{workers: &e.workers, serve: e.refuseSessionless, left: func() {}}
@@ -120,7 +125,8 @@ func (e *Engine) Cards() []CardView {
 	for _, c := range e.sortedCards() {
 		view := c.view
 		if loan := e.loans[view.Reader]; loan != nil {
-			view.Locked, view.Lock = true, loan.LockView
+			view.Locked = true
+			view.Lock = loan.LockView
 		}
 		views = append(views, view)
 	}
@@ -143,7 +149,7 @@ func (e *Engine) Submit(call *Call) {
 
 func (e *Engine) refuseSessionless(call *Call) error {
 	if call.Op == RunJWT {
-		if err := cmp.Or(verify(e.accepting, call), call.ContentErr); err != nil {
+		if _, err := verify(e.accepting, call); err != nil {
 			return err
 		}
 	}
@@ -151,10 +157,13 @@ func (e *Engine) refuseSessionless(call *Call) error {
 }
 
 // verify reports a check that was cut short by its true cause.
-func verify(ctx context.Context, call *Call) error {
+func verify(ctx context.Context, call *Call) (verified.Scenario, error) {
 	if ctx.Err() != nil {
-		return context.Cause(ctx)
+		return verified.Scenario{}, context.Cause(ctx)
 	}
-	err := call.Verify(ctx)
-	return cmp.Or(context.Cause(ctx), err)
+	s, err := call.Verify(ctx)
+	if ctx.Err() != nil {
+		return verified.Scenario{}, context.Cause(ctx)
+	}
+	return s, err
 }

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"apdugate/agent/internal/session"
+	"apdugate/agent/internal/verified"
 	"apdugate/drivers"
 	"apdugate/drivers/sim"
 	"apdugate/scenario"
@@ -161,13 +162,33 @@ func (b *bench) takeEvents(reader string) []session.EventKind {
 	return events
 }
 
-// submit returns at once. The channel has room for a second reply, which would be a bug.
-func (b *bench) submit(call session.Call) chan session.Outcome {
-	outcomes := make(chan session.Outcome, 2)
-	call.Reply = func(outcome session.Outcome) { outcomes <- outcome }
-	if call.Verify == nil {
-		call.Verify = verifyIn(0, nil)
+// request is a call before the fixture has played its verifier.
+type request struct {
+	session.Call
+	Scenario   scenario.Scenario
+	ContentErr error
+	Verify     func(context.Context) error
+}
+
+func (r request) verify(ctx context.Context) (verified.Scenario, error) {
+	if r.Verify != nil {
+		if err := r.Verify(ctx); err != nil {
+			return verified.Scenario{}, err
+		}
 	}
+	if r.ContentErr != nil {
+		return verified.Scenario{}, &verified.ContentError{Err: r.ContentErr}
+	}
+	return verified.ByTechnician(r.Scenario), nil
+}
+
+// submit returns at once. The channel has room for a second reply, which would be a bug.
+func (b *bench) submit(r request) chan session.Outcome {
+	outcomes := make(chan session.Outcome, 2)
+	call := r.Call
+	call.SessionID = r.Scenario.SessionID
+	call.Verify = r.verify
+	call.Reply = func(outcome session.Outcome) { outcomes <- outcome }
 	b.engine.Submit(&call)
 	synctest.Wait()
 	return outcomes
@@ -194,9 +215,9 @@ func verifyIn(delay time.Duration, err error) func(context.Context) error {
 }
 
 // der makes a call of the DER profile, with a time span of one second.
-func (b *bench) der(client, reader, id string, counter int, elements ...scenario.Element) session.Call {
-	return session.Call{
-		Op: session.RunDER, Caller: session.Caller{Owner: session.Owner{Client: client}}, Handle: b.view(reader).Handle,
+func (b *bench) der(client, reader, id string, counter int, elements ...scenario.Element) request {
+	return request{
+		Call:     session.Call{Op: session.RunDER, Caller: session.Caller{Owner: session.Owner{Client: client}}, Handle: b.view(reader).Handle},
 		Scenario: scenario.Scenario{SessionID: []byte(id), Counter: counter, TimeSpan: time.Second, Elements: elements},
 	}
 }

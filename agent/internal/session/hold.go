@@ -30,17 +30,20 @@ func (c *card) countSession(client string) error {
 	defer e.mu.Unlock()
 	if e.holds > 0 {
 		return errHeld
-	} else if err := e.checkLoan(c.view.Reader, client); err != nil {
+	}
+	if err := e.checkLoan(c.view.Reader, client); err != nil {
 		return err
 	}
-	e.sessions, c.sessions = e.sessions+1, c.sessions+1
+	e.sessions++
+	c.sessions++
 	return nil
 }
 
 func (c *card) uncountSession() {
 	c.engine.mu.Lock()
 	defer c.engine.mu.Unlock()
-	c.engine.sessions, c.sessions = c.engine.sessions-1, c.sessions-1
+	c.engine.sessions--
+	c.sessions--
 }
 
 // Stalled names a card whose goroutine has overrun every deadline, or returns nil.

@@ -114,7 +114,8 @@ func (c *card) noteReach(err error) {
 	if c.present.Err() != nil || errors.Is(err, drivers.ErrRecovering) || c.patience != nil && c.patience.Err() != nil {
 		return // that says nothing about the card
 	}
-	info, fault := c.device.Info(), ""
+	info := c.device.Info()
+	var fault string
 	// A known card that another program borrows is still the one that clients mean.
 	isBorrowed := c.identified && errors.Is(err, drivers.ErrBusy)
 	if err != nil && !isBorrowed {

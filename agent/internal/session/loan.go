@@ -19,10 +19,12 @@ func (e *Engine) Lend(reader string, loan *Loan) (giveBack func(), err error) {
 	defer e.mu.Unlock()
 	if c := e.cards[reader]; e.loans[reader] != nil || c != nil && c.sessions > 0 {
 		return nil, scenario.Errorf(scenario.CodeLocked, "the reader is in use by another session")
-	} else if e.holds > 0 {
+	}
+	if e.holds > 0 {
 		return nil, errHeld
 	}
-	e.loans[reader], e.sessions = loan, e.sessions+1
+	e.loans[reader] = loan
+	e.sessions++
 	return sync.OnceFunc(func() {
 		e.mu.Lock()
 		defer e.mu.Unlock()

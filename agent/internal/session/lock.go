@@ -36,15 +36,16 @@ type lock struct {
 	timedOut EventKind
 }
 
-// isNamedBy reports whether a call continues this session: same profile, same
+// isNamed reports whether a call continues this session: same profile, same
 // caller, and its id as 16 bytes or as text.
-func (l *lock) isNamedBy(call *Call) bool {
+func (l *lock) isNamed(call *Call, given []byte) bool {
 	if call.profile() != l.profile || !l.isHeldBy(call) {
 		return false
 	}
-	given, text := call.Scenario.SessionID, l.id.String()
+	text := l.id.String()
 	return bytes.Equal(given, l.id[:]) ||
-		strings.EqualFold(string(given), text) || strings.EqualFold(string(given), strings.ReplaceAll(text, "-", ""))
+		strings.EqualFold(string(given), text) ||
+		strings.EqualFold(string(given), strings.ReplaceAll(text, "-", ""))
 }
 
 // IDIn returns the session id that a scenario gives as bytes or as text, in its usual form, or "".
@@ -112,9 +113,13 @@ func (c *card) endSession() {
 func (c *card) setLock(l *lock) {
 	c.publish(Event{Kind: Changed}, func() {
 		if c.lock != nil && c.lock.releasing.Load() {
-			c.released, c.releaseAnswered = c.lock, false
+			c.released = c.lock
+			c.releaseAnswered = false
 		}
-		if c.lock, c.view.Locked, c.view.Lock = l, l != nil, (LockView{}); l != nil {
+		c.lock = l
+		c.view.Locked = l != nil
+		c.view.Lock = LockView{}
+		if l != nil {
 			c.view.Lock = l.view(time.Time{})
 		}
 	})
@@ -124,7 +129,8 @@ func (c *card) startTimer(span time.Duration, timedOut EventKind) {
 	if c.lock.timer != nil {
 		c.lock.timer.Stop()
 	}
-	c.lock.deadline, c.lock.timedOut = time.Now().Add(span), timedOut
+	c.lock.deadline = time.Now().Add(span)
+	c.lock.timedOut = timedOut
 	c.lock.timer = time.AfterFunc(span, c.poke)
 	c.showLock(c.lock.deadline)
 }
@@ -136,7 +142,8 @@ func (c *card) expireIfDue() {
 	if l == nil || time.Now().Before(l.deadline) {
 		return
 	}
-	if hold := time.Until(l.deadline.Add(maxHold)); hold > 0 && c.queue.holds(l.caller.Client, l.cameInTime) {
+	hold := time.Until(l.deadline.Add(maxHold))
+	if hold > 0 && c.queue.holds(l.caller.Client, l.cameInTime) {
 		l.timer.Reset(hold)
 		return
 	}

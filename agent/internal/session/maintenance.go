@@ -13,11 +13,12 @@ var errReleased = scenario.Errorf(scenario.CodeCardLost, "a technician at the ga
 func (c *card) serveLocal(call *Call) error {
 	switch call.Op {
 	case StartLocal:
-		return c.do(call, c.checkLock, c.patiently(c.lookAgain), c.patiently(c.reserveCard), c.awaitLocalCommand)
+		return c.do(call, c.checkLock, c.patiently(c.lookAgain), c.patiently(c.startSession), c.awaitLocalCommand)
 	case RunLocal:
-		return c.do(call, c.checkSessionID, c.checkProtectable, c.patiently(c.runScenario))
+		s := call.Unsigned
+		return c.do(call, c.checkSessionID(call.SessionID), c.checkProtectable(s), c.patiently(c.run(s)))
 	case ResetLocal:
-		return c.do(call, c.checkSessionID, c.patiently(c.resetLocal))
+		return c.do(call, c.checkSessionID(call.SessionID), c.patiently(c.resetLocal))
 	default:
 		if held := c.lockInView(); held != nil {
 			held.releasing.Store(true) // so that a long scenario stops at its next command
@@ -42,7 +43,7 @@ func (c *card) lookAgain(*Call) error {
 
 func (c *card) awaitLocalCommand(call *Call) error {
 	call.Reply(c.accepted())
-	c.startTimer(call.Scenario.TimeSpan, LocalTimedOut)
+	c.startTimer(call.Unsigned.TimeSpan(), LocalTimedOut)
 	return nil
 }
 
@@ -55,7 +56,8 @@ func (c *card) patiently(s step) step {
 }
 
 func (c *card) resetLocal(call *Call) (err error) {
-	outcome, atr := c.accepted(), c.view.ATR
+	outcome := c.accepted()
+	atr := c.view.ATR
 	if resetter, can := c.lock.conn.(drivers.Resetter); can {
 		ctx, cancel := c.allow(c.present, 1)
 		defer cancel()
@@ -89,8 +91,8 @@ func (c *card) release(call *Call) error {
 }
 
 // noSuchSession tells the owner of a released session what has happened to it.
-func (c *card) noSuchSession(call *Call) error {
-	if c.released != nil && c.released.isNamedBy(call) {
+func (c *card) noSuchSession(call *Call, id []byte) error {
+	if c.released != nil && c.released.isNamed(call, id) {
 		return scenario.Errorf(call.profile().wrongSession, "%s", scenario.MessageOf(errReleased))
 	}
 	return call.profile().noSuchSession()

@@ -57,7 +57,7 @@ func (c *modelCard) pull() {
 
 // plan is a call, with what the model needs to know about it.
 type plan struct {
-	session.Call
+	request
 	rightID     bool
 	verifyTakes time.Duration
 	verifyErr   scenario.Code
@@ -225,7 +225,7 @@ func TestAgainstModel(t *testing.T) {
 				default:
 					p := drawPlan(t, c, ids)
 					want := c.predict(p, time.Now())
-					got := b.await(b.submit(p.Call), want.code)
+					got := b.await(b.submit(p.request), want.code)
 					seen[want.code]++
 					if len(got.Results) != want.responses || got.InDoubt != want.inDoubt || want.opened && slices.Contains(ids, got.SessionID) {
 						t.Fatalf("got %+v, want %+v", got, want)

@@ -1,6 +1,7 @@
 package session
 
 import (
+	"apdugate/agent/internal/verified"
 	"apdugate/drivers"
 	"apdugate/drivers/pace"
 	"apdugate/scenario"
@@ -11,9 +12,6 @@ const paceCommands = 5
 
 // checkCAN refuses an opener without one before it costs anyone a session.
 func (c *card) checkCAN(call *Call) error {
-	if !call.opens() {
-		return nil
-	}
 	// Where any type is admitted, nothing else has insisted on a look at the card.
 	if !c.identified && c.lock == nil && (call.CAN != "" || c.device.Info().Technology != 0) {
 		if err := c.identify(); err != nil {
@@ -39,14 +37,17 @@ func (c *card) protect(conn drivers.Conn, can string) (drivers.Conn, error) {
 }
 
 // checkProtectable finds a command that secure messaging cannot carry, before the first one runs.
-func (c *card) checkProtectable(call *Call) error {
-	if c.lock == nil || !c.lock.protected {
+func (c *card) checkProtectable(s verified.Scenario) step {
+	return func(*Call) error {
+		if !c.lock.protected {
+			return nil
+		}
+		for i, step := range s.Elements().Steps() {
+			if err := pace.CheckCommand(step.Command); err != nil {
+				return scenario.Errorf(scenario.CodeInvalidContent,
+					"command %d cannot be sent to a contactless eGK: %v", i+1, err)
+			}
+		}
 		return nil
 	}
-	for i, step := range call.Scenario.Elements.Steps() {
-		if err := pace.CheckCommand(step.Command); err != nil {
-			return scenario.Errorf(scenario.CodeInvalidContent, "command %d cannot be sent to a contactless eGK: %v", i+1, err)
-		}
-	}
-	return nil
 }

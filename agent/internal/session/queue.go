@@ -11,7 +11,8 @@ import (
 // maxWaiting is how many calls may wait behind the one being served.
 const maxWaiting = 32
 
-var errQueueFull = scenario.Errorf(scenario.CodeBusy, "the limit of %d requests waiting for one card is reached; try again later", maxWaiting)
+var errQueueFull = scenario.Errorf(scenario.CodeBusy,
+	"the limit of %d requests waiting for one card is reached; try again later", maxWaiting)
 
 // queue holds calls from their arrival to their reply, in one lane for each client.
 type queue struct {
@@ -30,9 +31,11 @@ func (q *queue) enter(call *Call) (refused *Call, err error) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	client := call.Caller.Client
-	total, longest := 0, client
+	total := 0
+	longest := client
 	for name, lane := range q.lanes {
-		if total += len(lane); len(lane) > len(q.lanes[longest]) {
+		total += len(lane)
+		if len(lane) > len(q.lanes[longest]) {
 			longest = name
 		}
 	}
@@ -41,14 +44,16 @@ func (q *queue) enter(call *Call) (refused *Call, err error) {
 		if len(lane) <= len(q.lanes[client])+1 {
 			return call, errQueueFull
 		}
-		refused, err = lane[len(lane)-1], errQueueFull
+		refused = lane[len(lane)-1]
+		err = errQueueFull
 		q.lanes[longest] = slices.Delete(lane, len(lane)-1, len(lane))
 	}
 	if q.lanes == nil {
 		q.lanes = map[string][]*Call{}
 	}
 	call.arrived = time.Now()
-	if q.lanes[client] = append(q.lanes[client], call); len(q.lanes[client]) == 1 {
+	q.lanes[client] = append(q.lanes[client], call)
+	if len(q.lanes[client]) == 1 {
 		q.workers.Go(func() { q.serveLane(call) })
 	}
 	return refused, err
@@ -68,7 +73,8 @@ func (q *queue) leave(call *Call) *Call {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	client := call.Caller.Client
-	if q.lanes[client] = slices.Delete(q.lanes[client], 0, 1); len(q.lanes[client]) > 0 {
+	q.lanes[client] = slices.Delete(q.lanes[client], 0, 1)
+	if len(q.lanes[client]) > 0 {
 		return q.lanes[client][0]
 	}
 	delete(q.lanes, client)

@@ -40,8 +40,9 @@ func (e *Engine) sortedCards() []*card {
 }
 
 func (e *Engine) queueOfSession(call *Call) *queue {
+	isNamed := func(l *lock) bool { return l != nil && l.isNamed(call, call.SessionID) }
 	for _, c := range e.cards {
-		if c.lock != nil && c.lock.isNamedBy(call) || c.released != nil && c.released.isNamedBy(call) {
+		if isNamed(c.lock) || isNamed(c.released) {
 			return c.queue
 		}
 	}

@@ -1,6 +1,6 @@
 // Package session enforces card locks, sequence counters and timers, and runs
 // scenarios (gemSpec_Kon A_25822, A_25860 and A_25895). It knows nothing of
-// MQTT, JSON, signatures or readers.
+// MQTT, JSON, signatures or readers, and takes commands only from a [verified.Scenario].
 //
 // One goroutine owns each card and its session. Calls wait for it in a bounded
 // queue where each client has a lane of its own: one client's calls keep their
@@ -14,6 +14,7 @@ import (
 	"context"
 	"time"
 
+	"apdugate/agent/internal/verified"
 	"apdugate/drivers"
 	"apdugate/scenario"
 	"apdugate/scenario/apdu"
@@ -37,7 +38,7 @@ const (
 	RunJWT
 	Start
 	Stop
-	// StartLocal and RunLocal are a technician's. Scenario.TimeSpan is how long they may stay idle.
+	// StartLocal and RunLocal are a technician's. Their time span is how long they may stay idle.
 	StartLocal
 	RunLocal
 	// ResetLocal resets the card within such a session, and has the ATR as its result.
@@ -59,14 +60,12 @@ type Call struct {
 	Patience context.Context
 	// Cold is for ResetLocal.
 	Cold bool
-	// Scenario is not believed before Verify has returned nil. For Stop it holds
-	// the session's id alone.
-	Scenario scenario.Scenario
-	// ContentErr is why the scenario did not decode. It is reported in its turn.
-	ContentErr error
-	// Verify checks signer and signature, for RunDER and RunJWT. It is bounded in time,
-	// and may be the one to fill in the scenario's elements.
-	Verify func(context.Context) error
+	// SessionID names a session, as bytes or as text. For a signed scenario it only chooses the queue.
+	SessionID []byte
+	// Verify returns the scenario of RunDER and RunJWT. It is bounded in time.
+	Verify func(context.Context) (verified.Scenario, error)
+	// Unsigned is the scenario of RunLocal. StartLocal takes only its time span.
+	Unsigned verified.Scenario
 	// Reply is called exactly once, and must not block.
 	Reply func(Outcome)
 

@@ -33,7 +33,7 @@ func (c *conn) reserve(ctx context.Context) error {
 	c.awaitDueBlip(ctx) // of the last connection's end, so that it is not taken for the next cut's
 	err := c.line.call(ctx, c.takeHandle)
 	for try := 1; try < busyTries && errors.Is(err, errSharingViolation); try++ {
-		pause(ctx, busyPause)
+		sleep.For(ctx, busyPause)
 		err = c.line.call(ctx, c.takeHandle)
 	}
 	err = c.outlastBlip(ctx, err, c.takeHandle)
@@ -156,7 +156,7 @@ func (c *conn) reconnect(how disposition) (err error) {
 
 // awaitDueBlip keeps a blip that comes late out of the session. It reports whether one has begun.
 func (c *conn) awaitDueBlip(ctx context.Context) bool {
-	for ; ; pause(ctx, blipPause) {
+	for ; ; sleep.For(ctx, blipPause) {
 		var isDue, hasBegun bool
 		c.slot.locked(func() {
 			isDue = c.slot.blips.isDue(c.card)
@@ -172,7 +172,7 @@ func (c *conn) awaitDueBlip(ctx context.Context) bool {
 func (c *conn) outlastBlip(ctx context.Context, err error, step func() error) error {
 	deadline := time.Now().Add(longestBlip)
 	for isAway(err) && c.mayComeBack() && time.Now().Before(deadline) {
-		pause(ctx, blipPause)
+		sleep.For(ctx, blipPause)
 		err = c.line.call(ctx, step)
 	}
 	return err
@@ -183,5 +183,3 @@ func (c *conn) mayComeBack() bool {
 	defer c.slot.mu.Unlock()
 	return !c.card.removed && (c.slot.blips.mayStart() || c.slot.blips.awaits(c.card))
 }
-
-func pause(ctx context.Context, span time.Duration) { sleep.For(ctx, span) }

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"apdugate/drivers"
+	"apdugate/drivers/internal/sleep"
 )
 
 const (
@@ -73,7 +74,7 @@ func (d *Driver) Watch(ctx context.Context, report func(drivers.Event)) {
 		d.recovery.setNeed(need{daemonHangs: hangs})
 		w.line.awaitReturn(ctx) // or each try would leave a thread behind
 		d.recovery.setNeed(need{})
-		pause(ctx, wait)
+		sleep.For(ctx, wait)
 		wait = min(2*wait, lastRetry)
 	}
 }

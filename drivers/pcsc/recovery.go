@@ -7,6 +7,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"apdugate/drivers/internal/sleep"
 )
 
 const (
@@ -129,7 +131,7 @@ func (r *recovery) run(ctx context.Context) {
 			if due {
 				r.restartIfIdle(ctx, n)
 			}
-			pause(ctx, idleCheckEvery)
+			sleep.For(ctx, idleCheckEvery)
 		}
 	}
 }

@@ -14,6 +14,7 @@ import (
 
 	"apdugate/drivers"
 	"apdugate/drivers/drivertest"
+	"apdugate/drivers/internal/sleep"
 )
 
 // unit does what apdugate-pcscd.service does. build/machine tests the real one.
@@ -28,7 +29,7 @@ func startUnit(t *testing.T, restart func()) unit {
 	// It never acts at the same instant as the driver, where the order would be left to chance.
 	const lookEvery = time.Second + time.Microsecond
 	go func() {
-		for ctx := t.Context(); ctx.Err() == nil; pause(ctx, lookEvery) {
+		for ctx := t.Context(); ctx.Err() == nil; sleep.For(ctx, lookEvery) {
 			if os.Rename(filepath.Join(u.folder, "restart-pcscd"), taken) == nil {
 				restart()
 				u.restarts <- time.Now()

@@ -5,6 +5,8 @@ import (
 	"os"
 	"path/filepath"
 	"time"
+
+	"apdugate/drivers/internal/sleep"
 )
 
 const (
@@ -35,6 +37,6 @@ func (f restartFolder) awaitRemoval(ctx context.Context, name string, limit time
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
 	for f.has(name) && ctx.Err() == nil {
-		pause(ctx, fileLookEvery)
+		sleep.For(ctx, fileLookEvery)
 	}
 }

@@ -44,8 +44,10 @@ func Load[T any](path string, want Header, state *T) error {
 // Save writes state as JSON.
 func Save[T any](ctx context.Context, path string, state T) error {
 	data, err := json.MarshalIndent(state, "", "  ")
-	writeErr := Write(ctx, path, append(data, '\n'))
-	return cmp.Or(err, writeErr)
+	if err != nil {
+		return err
+	}
+	return Write(ctx, path, append(data, '\n'))
 }
 
 // Write leaves the old content or the new, whenever the power goes. The end of ctx stands for that.

@@ -11,8 +11,10 @@ linters:
     - depguard
     - errorlint
     - exhaustive
+    - forbidigo
     - gocritic
     - gosec
+    - lll
     - nilerr
     - nolintlint
     - revive
@@ -30,11 +32,57 @@ linters:
         drivers:
           files: ["${base-path}/drivers/**"]
           deny: [{ pkg: apdugate/agent }, { pkg: apdugate/firmware }]
+        internal:
+          files: ["${base-path}/internal/**"]
+          deny: [{ pkg: apdugate/scenario }, { pkg: apdugate/drivers }, { pkg: apdugate/agent }, { pkg: apdugate/firmware }]
+        wiring: # package agent builds, reloads and runs; with these it can do little else
+          files: ["${base-path}/agent/*.go", "!$test"]
+          list-mode: strict
+          allow: [context$, errors$, log/slog$, net/http$, reflect$, slices$, sync$, time$, github.com/google/uuid$,
+            apdugate/agent/internal/, apdugate/agent/api$, apdugate/agent/config$, apdugate/drivers$, apdugate/firmware$,
+            apdugate/scenario/trust$]
+          deny: [{ pkg: apdugate/agent/internal/verified }, { pkg: apdugate/agent/internal/describe }]
+        parts:
+          files: ["${base-path}/agent/internal/**", "!$test"]
+          deny:
+            - { pkg: apdugate/agent/internal/broker, desc: &part "only package agent imports a part; declare an interface, or tell news" }
+            - { pkg: apdugate/agent/internal/readers, desc: *part }
+            - { pkg: apdugate/agent/internal/report, desc: *part }
+            - { pkg: apdugate/agent/internal/request, desc: *part }
+            - { pkg: apdugate/agent/internal/service, desc: *part }
+            - { pkg: apdugate/drivers/pcsc, desc: &driver "the program chooses the drivers" }
+            - { pkg: apdugate/drivers/pn532, desc: *driver }
+            - { pkg: apdugate/drivers/sim, desc: *driver }
+        request:
+          files: ["${base-path}/agent/internal/request/**", "!$test"]
+          deny: [{ pkg: apdugate/agent/control }, { pkg: apdugate/agent/internal/local }, { pkg: apdugate/drivers$ }]
+        service:
+          files: ["${base-path}/agent/internal/service/**", "!$test"]
+          deny: [{ pkg: apdugate/agent/internal/link }, { pkg: apdugate/scenario/envelope }, { pkg: apdugate/scenario/trust }]
+        report:
+          files: ["${base-path}/agent/internal/report/**", "!$test"]
+          deny: [{ pkg: apdugate/drivers }, { pkg: apdugate/agent/internal/verified }, { pkg: apdugate/scenario/envelope }]
         session:
           files: ["${base-path}/agent/internal/session/**"]
-          deny: [{ pkg: encoding/json }, { pkg: github.com/eclipse }, { pkg: apdugate/agent/api }, { pkg: apdugate/drivers/pcsc }]
+          deny:
+            - pkg: encoding/json
+            - pkg: github.com/eclipse
+            - pkg: apdugate/agent/api
+            - pkg: apdugate/agent/internal/link
+            - pkg: apdugate/agent/internal/news
+            - pkg: apdugate/scenario/envelope
     exhaustive:
       default-signifies-exhaustive: true
+    forbidigo:
+      analyze-types: true
+      forbid:
+        - pattern: ^verified\.ByTechnician$
+          msg: unsigned commands come only from the control socket
+        - pattern: ^drivers\.(Card\.Connect|Conn\.Transmit)$
+          msg: in the agent, only the session engine talks to a card
+    lll:
+      line-length: 120
+      tab-width: 4
     gosec:
       excludes:
         - G104 # errcheck does this
@@ -46,6 +94,16 @@ linters:
   exclusions:
     presets: [std-error-handling]
     rules:
+      - path: ^agent/internal/service/|_test\.go
+        text: unsigned commands come only
+      - path-except: ^agent/
+        text: only the session engine talks
+      - path: ^agent/internal/session/|_test\.go
+        text: only the session engine talks
+      - path: _test\.go # a table's row reads best as one line
+        linters: [lll]
+      - source: '`.*help:"' # a struct tag cannot be folded
+        linters: [lll]
       - path: pacecrypto # crypto/ecdh has neither brainpool curves nor point addition
         text: SA1019
       - path: _test\.go|^build/ # tests start programs, and seed their random numbers

@@ -25,16 +25,19 @@ linters:
       rules:
         scenario:
           files: ["${base-path}/scenario/**"]
-          deny: [{ pkg: apdugate/drivers }, { pkg: apdugate/agent }, { pkg: apdugate/firmware }]
+          deny: [{ pkg: apdugate/drivers }, { pkg: apdugate/agent }, { pkg: apdugate/firmware }, { pkg: apdugate/internal }]
         firmware:
           files: ["${base-path}/firmware/**"]
-          deny: [{ pkg: apdugate/scenario }, { pkg: apdugate/drivers }, { pkg: apdugate/agent }]
+          deny: [{ pkg: apdugate/scenario }, { pkg: apdugate/drivers }, { pkg: apdugate/agent }, { pkg: apdugate/internal }]
         drivers:
           files: ["${base-path}/drivers/**"]
           deny: [{ pkg: apdugate/agent }, { pkg: apdugate/firmware }]
         internal:
           files: ["${base-path}/internal/**"]
           deny: [{ pkg: apdugate/scenario }, { pkg: apdugate/drivers }, { pkg: apdugate/agent }, { pkg: apdugate/firmware }]
+        commands: # so that they can be tested without a process
+          files: ["${base-path}/cmd/apdugate/internal/**", "${base-path}/cmd/apdugatectl/internal/**"]
+          deny: [{ pkg: github.com/alecthomas/kong, desc: flags belong to package main }]
         wiring: # package agent builds, reloads and runs; with these it can do little else
           files: ["${base-path}/agent/*.go", "!$test"]
           list-mode: strict
@@ -80,6 +83,8 @@ linters:
           msg: unsigned commands come only from the control socket
         - pattern: ^drivers\.(Card\.Connect|Conn\.Transmit)$
           msg: in the agent, only the session engine talks to a card
+        - pattern: ^(os\.(Exit|Args|Stdin|Stdout|Stderr)|fmt\.Print(f|ln)?|cli\.Print.*)$
+          msg: only a main package has a process and a terminal; take an io.Writer, or return a value
     lll:
       line-length: 120
       tab-width: 4
@@ -100,6 +105,8 @@ linters:
         text: only the session engine talks
       - path: ^agent/internal/session/|_test\.go
         text: only the session engine talks
+      - path: ^cmd/(apdugate|apdugatectl)/[^/]*$|^cmd/internal/|^build/|_test\.go
+        text: only a main package has
       - path: _test\.go # a table's row reads best as one line
         linters: [lll]
       - source: '`.*help:"' # a struct tag cannot be folded

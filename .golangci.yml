@@ -53,9 +53,11 @@ linters:
             - { pkg: apdugate/agent/internal/report, desc: *part }
             - { pkg: apdugate/agent/internal/request, desc: *part }
             - { pkg: apdugate/agent/internal/service, desc: *part }
-            - { pkg: apdugate/drivers/pcsc, desc: &driver "the program chooses the drivers" }
-            - { pkg: apdugate/drivers/pn532, desc: *driver }
-            - { pkg: apdugate/drivers/sim, desc: *driver }
+        no-driver: # the program chooses the drivers; service speaks seacl's protocol to test tools
+          files: ["${base-path}/agent/internal/**", "!${base-path}/agent/internal/service/tool.go", "!$test"]
+          list-mode: lax
+          allow: [apdugate/drivers/pace]
+          deny: [{ pkg: apdugate/drivers/ }]
         request:
           files: ["${base-path}/agent/internal/request/**", "!$test"]
           deny: [{ pkg: apdugate/agent/control }, { pkg: apdugate/agent/internal/local }, { pkg: apdugate/drivers$ }]
@@ -81,7 +83,7 @@ linters:
       forbid:
         - pattern: ^verified\.ByTechnician$
           msg: unsigned commands come only from the control socket
-        - pattern: ^drivers\.(Card\.Connect|Conn\.Transmit)$
+        - pattern: \.Transmit$|^drivers\.(Card\.Connect|Resetter\.Reset)$ # by name, so also through a part's own interface
           msg: in the agent, only the session engine talks to a card
         - pattern: ^(os\.(Exit|Args|Stdin|Stdout|Stderr)|fmt\.Print(f|ln)?|cli\.Print.*)$
           msg: only a main package has a process and a terminal; take an io.Writer, or return a value
@@ -99,9 +101,11 @@ linters:
   exclusions:
     presets: [std-error-handling]
     rules:
-      - path: ^agent/internal/service/|_test\.go
+      - path: ^agent/internal/service/session\.go|_test\.go
         text: unsigned commands come only
       - path-except: ^agent/
+        text: only the session engine talks
+      - source: control\.Transmit
         text: only the session engine talks
       - path: ^agent/internal/session/|_test\.go
         text: only the session engine talks

@@ -55,16 +55,21 @@ func (x *exchange) sessionNamedIn(r request) []byte {
 	return nil
 }
 
-func (x *exchange) engineOp() session.Op {
-	switch {
-	case x.op == api.StartCardSession:
-		return session.Start
-	case x.op == api.StopCardSession:
-		return session.Stop
-	case x.hasJWT():
-		return session.RunJWT
+
+func (x *exchange) engineOp() (session.Op, error) {
+	switch x.op {
+	case api.StartCardSession:
+		return session.Start, nil
+	case api.StopCardSession:
+		return session.Stop, nil
+	case api.SecureSendAPDU:
+		if x.hasJWT() {
+			return session.RunJWT, nil
+		}
+		return session.RunDER, nil
+	case api.GetCards:
 	}
-	return session.RunDER
+	return 0, scenario.Errorf(scenario.CodeInternal, "%s is not an operation on a card", x.op)
 }
 
 func (x *exchange) cardsInReach(caller session.Caller) []api.Card {

@@ -114,12 +114,16 @@ func (x *exchange) verify(ctx context.Context) (verified.Scenario, error) {
 
 // run leaves row 3, and 6 onwards, to the session engine.
 func (x *exchange) run(r request, caller session.Caller) error {
+	op, err := x.engineOp()
+	if err != nil {
+		return err
+	}
 	release, err := x.path.backlog.reserve(x.client, r.size)
 	if err != nil {
 		return err
 	}
 	x.path.parts.Engine.Submit(&session.Call{
-		Op:        x.engineOp(),
+		Op:        op,
 		Caller:    caller,
 		Handle:    r.CardHandle,
 		CAN:       r.CAN,

@@ -17,9 +17,10 @@ func (c *card) serve(call *Call) error {
 		return c.do(call, c.checkSessionID(call.SessionID), c.stopSession)
 	case StartLocal, RunLocal, ResetLocal, Release:
 		return c.serveLocal(call)
-	default:
+	case RunDER, RunJWT:
 		return c.secureSendAPDU(call)
 	}
+	return scenario.Errorf(scenario.CodeInternal, "the operation %d has no steps", call.Op)
 }
 
 // secureSendAPDU is TAB_KON_271 from row 3 on. The arguments (1) and the

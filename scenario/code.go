@@ -24,6 +24,8 @@ const (
 	CodeBusy           Code = 9001
 	CodeResultTooLarge Code = 9002
 	CodePACE           Code = 9003
+	// CodeNotSealed refuses what should be sealed and is not, or cannot be unsealed and authenticated.
+	CodeNotSealed Code = 9004
 )
 
 // Codes about the scenario and its session.

@@ -65,6 +65,8 @@ type Status struct {
 	Warnings []string `json:"warnings,omitempty"`
 	// Certificates holds the first to expire for each use.
 	Certificates []Certificate `json:"certificates,omitempty"`
+	// SealingKey is a JWS with the key for sealed requests. It is all that the gateway signs of its status.
+	SealingKey string `json:"sealingKey,omitempty"`
 }
 
 // Certificate is one that a gateway's configuration names.

@@ -2,6 +2,7 @@ package api
 
 import (
 	"fmt"
+	"time"
 
 	"apdugate/scenario"
 	"apdugate/scenario/text"
@@ -77,6 +78,12 @@ type Reply struct {
 	Cards []Card `json:"cards,omitzero"`
 	// BootID changes when the gateway restarts, and so forgets what it has run.
 	BootID string `json:"bootId"`
+
+	// Request is the SHA-256, in hex, of a sealed request's JWS payload. Only its sealed reply has these three.
+	Request string `json:"request,omitempty"`
+	// Client is who has signed the request, and Time when it was answered, by the gateway's clock.
+	Client string    `json:"client,omitempty"`
+	Time   time.Time `json:"time,omitzero"`
 }
 
 // Results decodes the responses of either profile.

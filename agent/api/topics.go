@@ -8,8 +8,14 @@ import (
 	"strings"
 )
 
-// MaxRequestSize is the largest payload that a gateway takes.
+// MaxRequestSize is the largest request that a gateway takes, not counting a seal around it.
 const MaxRequestSize = 1 << 20
+
+// The largest sealed messages. JWS and JWE each add a third, and a reply's hex doubles its responses.
+const (
+	MaxSealedRequestSize = 2 << 20
+	MaxSealedReplySize   = 4<<20 - 64<<10
+)
 
 const root = "apdugate/"
 

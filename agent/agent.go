@@ -94,7 +94,7 @@ func (a *Agent) read(cfg *config.Config) (*settings.Settings, error) {
 	return read, nil
 }
 
-// Reload puts new trust settings and access rules in force without ending a
+// Reload puts new trust, sealing and access settings in force without ending a
 // session. New broker settings apply from the next connection. After an error
 // nothing has changed.
 func (a *Agent) Reload(cfg *config.Config) error {

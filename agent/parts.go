@@ -17,6 +17,7 @@ import (
 	"apdugate/agent/internal/report/status"
 	"apdugate/agent/internal/report/watch"
 	"apdugate/agent/internal/request"
+	"apdugate/agent/internal/sealing"
 	"apdugate/agent/internal/service"
 	"apdugate/agent/internal/session"
 	"apdugate/agent/internal/settings"
@@ -49,6 +50,7 @@ type shared struct {
 	outbox   *link.Publisher
 	link     *broker.State
 	watchers *watch.Watchers
+	sealing  *sealing.Gateway
 }
 
 func (a *Agent) build(first *settings.Settings) (err error) {
@@ -64,6 +66,7 @@ func (a *Agent) build(first *settings.Settings) (err error) {
 		link:     broker.NewState(&a.news),
 		watchers: watch.New(),
 	}
+	s.sealing = sealing.New(sealing.Parts{Device: p.device, BootID: s.bootID, Settings: p.settings, News: &a.news})
 	a.buildCards(first.Config.Cards)
 	a.buildReports(first.Config, s)
 	a.buildRequests(s)
@@ -116,6 +119,7 @@ func (a *Agent) buildReports(cfg *config.Config, s shared) {
 		Link:     s.link,
 		Events:   p.events,
 		Trust:    p.signers,
+		Sealing:  s.sealing,
 		Log:      a.warnings,
 		Outbox:   s.outbox,
 	})
@@ -138,6 +142,7 @@ func (a *Agent) buildRequests(s shared) {
 		BootID:   s.bootID,
 		Settings: p.settings,
 		Signers:  p.signers,
+		Sealing:  s.sealing,
 		Engine:   p.engine,
 		Readers:  p.readers,
 		Outbox:   s.outbox,

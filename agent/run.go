@@ -18,6 +18,7 @@ func (a *Agent) Run(ctx context.Context) {
 	p := &a.parts
 	defer p.signers.Close()
 	defer a.warnings.Flush()
+	defer p.requests.Close()
 	a.log.Info("starting", "device", p.device, "version", a.options.Version)
 	for _, warning := range p.status.LocalWarnings() {
 		a.log.Warn(warning)

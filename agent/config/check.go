@@ -28,6 +28,7 @@ func (c *Config) check() error {
 		c.Update.check,
 		c.checkReaders,
 		c.checkAccess,
+		c.checkSealing,
 		c.Maintenance.check,
 		func() error { return checkAddress("metrics.listen", c.Metrics.Listen) },
 		c.checkPins,

@@ -23,6 +23,7 @@ type Config struct {
 	LEDs          LEDs        `toml:"leds"`
 	Metrics       Metrics     `toml:"metrics"`
 	Access        []Access    `toml:"access"`
+	Sealing       Sealing     `toml:"sealing"`
 
 	// Proxy is the way out to brokers, OCSP responders and downloads. Empty leaves it to the usual variables.
 	Proxy             string `toml:"proxy"`
@@ -108,6 +109,8 @@ type Access struct {
 	Workplaces []string `toml:"workplaces"`
 	// Readers holds whole names, in which * stands for any text. Empty reaches all.
 	Readers []string `toml:"readers"`
+	// Sealed refuses the client's plain requests, under this block and any other.
+	Sealed bool `toml:"sealed"`
 }
 
 type (

@@ -151,5 +151,6 @@ func (c *Config) readCertificates(reader certs.Reader) (all []Certificates, err 
 	read("trust.anchors", anchors, c.Trust.Anchors...)
 	read("trust.intermediates", reader, c.Trust.Intermediates...)
 	read("trust.ocsp_responders", reader, c.Trust.OCSPResponders...)
+	read("sealing.client_ca", anchors, c.Sealing.ClientCA...)
 	return all, err
 }

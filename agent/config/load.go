@@ -85,7 +85,7 @@ func IsBlank(data []byte) bool {
 func (c *Config) paths() []*string {
 	paths := []*string{&c.StateDir, &c.ControlSocket, &c.MQTT.CA, &c.MQTT.Cert, &c.MQTT.Key, &c.MQTT.PasswordFile}
 	paths = append(paths, &c.ProxyPasswordFile)
-	for _, list := range append(c.Trust.files(), c.Update.Keys) {
+	for _, list := range append(c.Trust.files(), c.Update.Keys, c.Sealing.ClientCA) {
 		for i := range list {
 			paths = append(paths, &list[i])
 		}

@@ -29,6 +29,14 @@ type Status struct {
 	Environment *Environment `json:"environment,omitempty"`
 	// Files has those that it has read its settings from. An older agent's status lacks it.
 	Files []config.Stamp `json:"files,omitempty"`
+	// Sealing is missing while that is off.
+	Sealing *Sealing `json:"sealing,omitempty"`
+}
+
+// Sealing says which clients have to seal their requests, and which may also send plain ones.
+type Sealing struct {
+	Required []string `json:"required"`
+	Optional []string `json:"optional"`
 }
 
 // Environment is what the agent has got from whoever started it.
@@ -70,6 +78,8 @@ type Lock struct {
 	User    string `json:"user,omitempty"`
 	// Counter is the one that the next scenario has to have.
 	Counter int `json:"counter"`
+	// Sealed is set for a session that takes only sealed calls.
+	Sealed bool `json:"sealed,omitempty"`
 	// Running is set while a scenario runs, and TimeLeft between two.
 	Running  bool          `json:"running"`
 	TimeLeft time.Duration `json:"timeLeft"`

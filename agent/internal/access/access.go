@@ -28,6 +28,11 @@ func (rules Rules) Knows(client string) bool {
 	return slices.ContainsFunc(rules, func(rule config.Access) bool { return rule.Client == client })
 }
 
+// MustSeal reports whether any rule refuses the client's plain requests.
+func (rules Rules) MustSeal(client string) bool {
+	return slices.ContainsFunc(rules, func(rule config.Access) bool { return rule.Client == client && rule.Sealed })
+}
+
 // Admit checks a context, and completes it where only one choice is left.
 func (rules Rules) Admit(client string, given api.Context) (session.Caller, error) {
 	var choices []session.Caller

@@ -33,6 +33,7 @@ const (
 type Settings interface {
 	Link() link.Options
 	Access() access.Rules
+	LargestRequest() int
 	InForce() context.Context
 }
 
@@ -92,14 +93,16 @@ func (l *Loop) Run(ctx context.Context) {
 func (l *Loop) Stalled() error { return l.stalls.Check("the link to the broker") }
 
 // isUseless picks what is refused or ignored whatever it holds. No retained message of ours is large.
-func isUseless(size int, retained bool) bool { return retained || size > api.MaxRequestSize }
+func (l *Loop) isUseless(size int, retained bool) bool {
+	return retained || size > l.parts.Settings.LargestRequest()
+}
 
 func (l *Loop) dial(ctx context.Context) (*link.Conn, error) {
 	options := l.parts.Settings.Link()
 	options.ClientID = cmp.Or(options.ClientID, clientID(l.parts.Device, l.parts.BootID))
 	options.Will = new(l.parts.Status.Offline())
 	options.Receive = l.parts.Receive
-	options.Useless = isUseless
+	options.Useless = l.isUseless
 	l.stalls.ExpectWithin(link.LongestAttempt(options) + stall.Margin)
 
 	allRequests := l.parts.Device.Request(api.AnyClient)

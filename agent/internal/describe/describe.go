@@ -33,6 +33,7 @@ func Lock(card session.CardView) *control.Lock {
 		Mandant: held.Mandant,
 		User:    held.User,
 		Counter: held.Counter,
+		Sealed:  held.Sealed,
 		Running: held.Deadline.IsZero(),
 	}
 	if !held.Local {

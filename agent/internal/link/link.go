@@ -148,7 +148,7 @@ func logIn(
 	c.alive, c.end = context.WithCancelCause(context.Background())
 	c.stream = &stream{Conn: socket, writing: make(chan struct{}, 1)}
 	c.stream.in = &trimmer{
-		in: bufio.NewReader(socket), useless: options.Useless, busy: &c.busy,
+		in: bufio.NewReader(socket), useless: options.Useless, maxPayload: options.MaxPayload, busy: &c.busy,
 		onPingAnswer: c.stream.notePingAnswer, onPacketEnd: c.stream.notePacketEnd, onClog: c.lose,
 	}
 	c.client = mqtt.NewClient(c.pahoOptions(options).SetKeepAlive(keepAlive))

@@ -20,9 +20,10 @@ type Options struct {
 	Filter string
 	// MoreFilters are subscribed to with it. Filter may then be empty.
 	MoreFilters []string
-	// Receive gets messages in order, and must not block. A payload of over
-	// about 2 MiB arrives cut short.
+	// Receive gets messages in order, and must not block.
 	Receive func(Message)
+	// MaxPayload is about where a message is cut short, if that is more than 2 MiB.
+	MaxPayload int
 	// Useless, if set, tells from a large message's size and flag that it would be refused or ignored. Where such a
 	// one would block the line, only its start is received, padded with zeros, and a [ClogError] ends the connection.
 	Useless func(size int, retained bool) bool

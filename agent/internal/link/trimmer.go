@@ -9,7 +9,7 @@ import (
 )
 
 const (
-	// maxPacketSize is above every request and reply that is within the limits.
+	// maxPacketSize is above every request and plain reply that is within the limits.
 	maxPacketSize = 2<<20 + 256<<10
 
 	// A useless message is given up if, after measureFor, its rest would take longer than maxUselessWait.
@@ -34,7 +34,8 @@ func (e *ClogError) Error() string {
 // a retained message would then do for ever. Cut short, the message is
 // acknowledged and can be refused like any other that is too large.
 type trimmer struct {
-	in *bufio.Reader
+	in         *bufio.Reader
+	maxPayload int
 	// useless is [Options.Useless].
 	useless      func(size int, retained bool) bool
 	onPingAnswer func()
@@ -108,7 +109,7 @@ func (t *trimmer) nextPacket() error {
 	if length > maxLength || length > maxPacketSize && kind != publish {
 		return errors.New("the broker sent a malformed packet")
 	}
-	t.pass = int(min(length, maxPacketSize))
+	t.pass = int(min(length, uint64(max(maxPacketSize, t.maxPayload+maxTopicSize))))
 	t.skip = int(length) - t.pass
 	t.header = binary.AppendUvarint([]byte{first}, uint64(t.pass))
 	switch {

@@ -71,6 +71,7 @@ type Ticket struct {
 	waiters     int
 	copying     bool
 	reply       []byte
+	sessionID   string
 	answeredAt  time.Time
 }
 
@@ -132,6 +133,23 @@ func (t *Ticket) Finish(reply []byte) (copies int) {
 		m.sweeper = time.AfterFunc(Window+time.Second, m.sweep)
 	}
 	return 1 + t.waiters
+}
+
+// SetSession notes the session that the reply is about, which a sealed reply does not show. It does nothing on nil.
+func (t *Ticket) SetSession(id string) {
+	if t == nil {
+		return
+	}
+	t.memory.mu.Lock()
+	defer t.memory.mu.Unlock()
+	t.sessionID = id
+}
+
+// Session returns what [Ticket.SetSession] was given.
+func (t *Ticket) Session() string {
+	t.memory.mu.Lock()
+	defer t.memory.mu.Unlock()
+	return t.sessionID
 }
 
 // BeginCopy reports whether to send the reply of an answered request again. While one

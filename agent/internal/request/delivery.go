@@ -2,7 +2,6 @@ package request
 
 import (
 	"cmp"
-	"encoding/json"
 	"errors"
 	"time"
 
@@ -10,6 +9,7 @@ import (
 	"apdugate/agent/internal/describe"
 	"apdugate/agent/internal/link"
 	"apdugate/agent/internal/repeats"
+	"apdugate/agent/internal/sealing"
 	"apdugate/agent/internal/session"
 	"apdugate/scenario"
 )
@@ -27,13 +27,15 @@ type sender struct {
 	id     string
 	// sessionID is the one that the request names, if any.
 	sessionID []byte
-	ticket    *repeats.Ticket // nil for a request that is not remembered
+	ticket    *repeats.Ticket  // nil for a request that is not remembered
+	sealed    *sealing.Request // nil for a plain one
 }
 
 // publish sends a request's reply. The request counts as running until the broker has that,
 // so that no repeat is taken for a new request, or adds a copy to a line that is slow already.
 func (s *sender) publish(reply api.Reply) {
-	m := s.message(describe.JSON(reply), reply.SessionID)
+	s.ticket.SetSession(reply.SessionID)
+	m := s.message(s.encode(reply), reply.SessionID)
 	outline := api.Reply{
 		SessionID:  reply.SessionID,
 		CardHandle: reply.CardHandle,
@@ -63,9 +65,7 @@ func (s *sender) publishAgain(ticket *repeats.Ticket, payload []byte) {
 	if !ticket.BeginCopy() {
 		return
 	}
-	var stored struct{ SessionID string }
-	_ = json.Unmarshal(payload, &stored) // we have encoded it
-	m := s.message(payload, stored.SessionID)
+	m := s.message(payload, ticket.Session())
 	again := m
 	again.Acknowledged = func(took time.Duration) {
 		waiters := ticket.EndCopy()
@@ -101,7 +101,20 @@ func (s *sender) refusal(reply api.Reply, cause error) link.Message {
 	reply.Status = api.Error
 	reply.Code = scenario.CodeResultTooLarge
 	reply.Message = "the reply cannot be delivered: " + cause.Error()
-	return s.message(describe.JSON(reply), reply.SessionID)
+	return s.message(s.encode(reply), reply.SessionID)
+}
+
+// encode seals the reply to a sealed request. Should that fail, nothing of it goes out.
+func (s *sender) encode(reply api.Reply) []byte {
+	if s.sealed == nil {
+		return describe.JSON(reply)
+	}
+	sealed, err := s.sealed.Seal(reply)
+	if err != nil {
+		s.path.parts.Log.Error("a reply could not be sealed", "client", s.client, "error", err)
+		return describe.JSON(api.Reply{Status: api.Error, Code: scenario.CodeInternal, InDoubt: true})
+	}
+	return sealed
 }
 
 // message keeps a reply behind those with its id, and those of the session that it is about.

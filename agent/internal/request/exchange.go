@@ -16,7 +16,9 @@ import (
 )
 
 var (
-	errIDInUse        = malformed("this id was used for another request within the last %v", repeats.Window)
+	errIDInUse  = malformed("this id was used for another request within the last %v", repeats.Window)
+	errMustSeal = scenario.Errorf(scenario.CodeNotSealed,
+		"this client has to seal its requests; give it the gateway's CA")
 	errReplyForgotten = scenario.Errorf(scenario.CodeResultTooLarge,
 		"this request was answered before, and its reply is no longer held")
 )
@@ -43,6 +45,24 @@ func (p *Path) newExchange(client string) *exchange {
 	}
 }
 
+// cameBefore is known of sealed requests only.
+func (x *exchange) cameBefore() bool { return x.sealed != nil && x.sealed.CameBefore }
+
+// account keeps plain requests, which the broker can write, from pushing sealed ones out of the memory.
+func (x *exchange) account() string {
+	if x.sealed != nil {
+		return x.client + " sealed"
+	}
+	return x.client
+}
+
+func (x *exchange) lane() string {
+	if x.rules.Knows(x.client) {
+		return x.client
+	}
+	return strangers
+}
+
 func (x *exchange) hasJWT() bool { return x.signed != nil && x.signed.Claims.Format == envelope.JWT }
 
 func (x *exchange) sessionNamedIn(r request) []byte {
@@ -54,7 +74,6 @@ func (x *exchange) sessionNamedIn(r request) []byte {
 	}
 	return nil
 }
-
 
 func (x *exchange) engineOp() (session.Op, error) {
 	switch x.op {

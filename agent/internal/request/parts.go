@@ -10,6 +10,7 @@ import (
 	"apdugate/agent/internal/link"
 	"apdugate/agent/internal/news"
 	"apdugate/agent/internal/repeats"
+	"apdugate/agent/internal/sealing"
 	"apdugate/agent/internal/session"
 	"apdugate/agent/internal/stall"
 	"apdugate/agent/internal/verified"
@@ -23,6 +24,11 @@ type Engine interface {
 	Abandon(sessionID string, done func())
 }
 
+// Sealing opens sealed requests.
+type Sealing interface {
+	Open(client string, message []byte) (payload []byte, request *sealing.Request, err error)
+}
+
 // Parts is what a [Path] works with.
 type Parts struct {
 	Device api.Device
@@ -30,6 +36,7 @@ type Parts struct {
 
 	Settings interface{ Access() access.Rules }
 	Signers  *trust.Verifier
+	Sealing  Sealing
 	Engine   Engine
 	Readers  interface{ FaultOf(reader string) string }
 	Outbox   interface{ Add(link.Message) }
@@ -42,12 +49,18 @@ type Path struct {
 	parts      Parts
 	repeats    repeats.Memory
 	backlog    backlog
+	unsealing  lanes
 	stalls     stall.Detector
 	lastSigner atomic.Pointer[verified.Claims]
 }
 
 // New returns a path that remembers no request.
-func New(parts Parts) *Path { return &Path{parts: parts} }
+func New(parts Parts) *Path {
+	return &Path{parts: parts, unsealing: lanes{byName: map[string]*lane{}}}
+}
+
+// Close is for when no reply can leave any more.
+func (p *Path) Close() { p.unsealing.close() }
 
 // Stalled returns an error if [Path.Receive] hangs.
 func (p *Path) Stalled() error { return p.stalls.Check("the handling of requests") }

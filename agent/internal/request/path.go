@@ -1,6 +1,6 @@
 // Package request takes a request from the broker to its reply:
 //
-//	parse ─► repeat ─► admit ─► verify ─► run ─► reply
+//	unseal ─► parse ─► repeat ─► admit ─► verify ─► run ─► reply
 //
 // This file is that path, from top to bottom. Nothing on it waits for a card or the network, and nothing that a
 // card says goes anywhere but into the reply to the client that asked.
@@ -13,6 +13,7 @@ import (
 	"apdugate/agent/api"
 	"apdugate/agent/internal/link"
 	"apdugate/agent/internal/repeats"
+	"apdugate/agent/internal/seal"
 	"apdugate/agent/internal/session"
 	"apdugate/agent/internal/stall"
 	"apdugate/agent/internal/verified"
@@ -28,14 +29,45 @@ func (p *Path) Receive(m link.Message) {
 		return
 	}
 	x := p.newExchange(client)
-	if err := x.serve(m.Payload); err != nil {
-		x.reply(api.Reply{}, err)
+	if !seal.LooksSealed(m.Payload) {
+		x.answer(m.Payload)
+		return
+	}
+	if err := p.unsealing.add(x.lane(), len(m.Payload), func() { x.unseal(m.Payload) }); err != nil {
+		x.refusePlainly(m.Payload, err)
+	}
+}
+
+// unseal runs in the client's lane. From here on, sealed and plain requests go one way.
+func (x *exchange) unseal(message []byte) {
+	payload, sealed, err := x.path.parts.Sealing.Open(x.client, message)
+	if err != nil {
+		x.refusePlainly(message, err)
+		return
+	}
+	x.sealed = sealed
+	x.rules = x.path.parts.Settings.Access() // it may have waited across a reload
+	x.answer(payload)
+}
+
+func (x *exchange) refusePlainly(message []byte, cause error) {
+	x.id = seal.Digest(message)
+	x.reply(api.Reply{}, scenario.Errorf(scenario.CodeNotSealed, "%s", scenario.MessageOf(cause)))
+}
+
+func (x *exchange) answer(payload []byte) {
+	if err := x.serve(payload); err != nil {
+		mayHaveRun := x.cameBefore() && x.op != "" // an earlier copy may have met other rules
+		x.reply(api.Reply{InDoubt: mayHaveRun}, err)
 	}
 }
 
 // serve has the request answered, or returns the error to refuse it with.
 func (x *exchange) serve(payload []byte) error {
 	r, err := x.parse(payload)
+	if x.sealed == nil && x.rules.MustSeal(x.client) {
+		return errMustSeal
+	}
 	if err != nil {
 		return err
 	}
@@ -72,15 +104,18 @@ func (x *exchange) isRepeat(r request, payload []byte) bool {
 	if r.bare != nil || !x.rules.Knows(x.client) {
 		return false
 	}
-	verdict, ticket, reply := x.path.repeats.Begin(x.client, x.id, payload)
+	verdict, ticket, reply := x.path.repeats.Begin(x.account(), x.id, payload)
 	switch verdict {
 	case repeats.New:
 		x.ticket = ticket
-		return false
+		if !x.cameBefore() {
+			return false
+		}
+		x.reply(api.Reply{InDoubt: true}, errReplyForgotten)
 	case repeats.Answered:
 		x.publishAgain(ticket, reply)
 	case repeats.Conflict:
-		x.reply(api.Reply{}, errIDInUse)
+		x.reply(api.Reply{InDoubt: x.cameBefore()}, errIDInUse)
 	case repeats.Forgotten:
 		x.reply(api.Reply{InDoubt: true}, errReplyForgotten)
 	case repeats.Running:
@@ -118,6 +153,7 @@ func (x *exchange) run(r request, caller session.Caller) error {
 	if err != nil {
 		return err
 	}
+	caller.Sealed = x.sealed != nil
 	release, err := x.path.backlog.reserve(x.client, r.size)
 	if err != nil {
 		return err

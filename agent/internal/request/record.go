@@ -54,6 +54,9 @@ func (x *exchange) record(reply api.Reply) {
 		slog.Int("code", int(reply.Code)),
 		slog.Duration("duration", took),
 	}
+	if x.sealed != nil {
+		details = append(details, slog.Bool("sealed", true))
+	}
 	details = append(details, x.signerDetails()...)
 	if reply.SessionID != "" {
 		details = append(details, slog.String("session", reply.SessionID))

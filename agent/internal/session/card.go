@@ -48,7 +48,7 @@ type card struct {
 	// interruptions is the driver's count when the identity was last confirmed.
 	interruptions int
 	failedProbes  int
-	late          []Owner // whose timer ran out and who have not been told, oldest first
+	late          []Caller // whose timer ran out and who have not been told, oldest first
 }
 
 func newCard(e *Engine, reader string, device drivers.Card) *card {

@@ -10,6 +10,7 @@ import (
 	"github.com/google/uuid"
 
 	"apdugate/drivers"
+	"apdugate/scenario"
 )
 
 // maxLate bounds the owners of one card who are still to be told 4287.
@@ -68,7 +69,23 @@ func (l *lock) isHeldBy(call *Call) bool {
 }
 
 func (l *lock) cameInTime(call *Call) bool {
-	return l.isHeldBy(call) && call.arrived.Before(l.deadline)
+	return l.isHeldBy(call) && l.checkSeal(call) == nil && call.arrived.Before(l.deadline)
+}
+
+// checkSeal keeps the broker, which can send a plain call in anyone's name, out of a sealed session.
+func (l *lock) checkSeal(call *Call) error {
+	if l.caller.Sealed && !call.Caller.Sealed {
+		return scenario.Errorf(scenario.CodeNotSealed, "the card session was opened sealed, and takes no plain call")
+	}
+	return nil
+}
+
+// publicID is the id as far as the broker may learn it.
+func (l *lock) publicID() string {
+	if l.caller.Sealed {
+		return ""
+	}
+	return l.id.String()
 }
 
 // startSession replaces any session with a new one, on a freshly reset card.
@@ -149,8 +166,8 @@ func (c *card) expireIfDue() {
 	}
 	c.endSession()
 	if l.profile.tellsLateCaller {
-		c.late = append(c.late, l.caller.Owner)
+		c.late = append(c.late, l.caller)
 		c.late = slices.Delete(c.late, 0, max(len(c.late)-maxLate, 0))
 	}
-	c.publish(Event{Kind: l.timedOut, SessionID: l.id.String()}, nil)
+	c.publish(Event{Kind: l.timedOut, SessionID: l.publicID()}, nil)
 }

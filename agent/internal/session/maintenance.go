@@ -86,7 +86,7 @@ func (c *card) release(call *Call) error {
 		return scenario.Errorf(scenario.CodeUnknownSession, "the card is not locked")
 	}
 	c.releaseAnswered = true
-	call.Reply(Outcome{SessionID: c.released.id.String(), Handle: c.view.Handle})
+	call.Reply(Outcome{SessionID: c.released.publicID(), Handle: c.view.Handle})
 	return nil
 }
 
@@ -106,5 +106,11 @@ func (c *card) showLock(deadline time.Time) {
 }
 
 func (l *lock) view(deadline time.Time) LockView {
-	return LockView{Owner: l.caller.Owner, Local: l.profile == localProfile, Counter: l.next, Deadline: deadline}
+	return LockView{
+		Owner:    l.caller.Owner,
+		Local:    l.profile == localProfile,
+		Sealed:   l.caller.Sealed,
+		Counter:  l.next,
+		Deadline: deadline,
+	}
 }

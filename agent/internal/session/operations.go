@@ -58,7 +58,9 @@ func (c *card) secureSendAPDU(call *Call) error {
 }
 
 func (c *card) checkTimer(call *Call) error {
-	i := slices.Index(c.late, call.Caller.Owner)
+	i := slices.IndexFunc(c.late, func(late Caller) bool {
+		return late.Owner == call.Caller.Owner && late.Sealed == call.Caller.Sealed
+	})
 	if i < 0 || !call.profile().tellsLateCaller {
 		return nil
 	}
@@ -74,10 +76,13 @@ func (c *card) checkLock(call *Call) error {
 	if err := c.engine.checkLoan(c.view.Reader, call.Caller.Client); err != nil {
 		return err
 	}
-	if c.lock == nil || call.goesByID() || c.lock.isHeldBy(call) {
+	if c.lock == nil || call.goesByID() {
 		return nil
 	}
-	return errLocked
+	if !c.lock.isHeldBy(call) {
+		return errLocked
+	}
+	return c.lock.checkSeal(call)
 }
 
 func refuse(err error) step {
@@ -98,6 +103,9 @@ func (c *card) checkSessionID(id []byte) step {
 	return func(call *Call) error {
 		if c.lock == nil || !c.lock.isNamed(call, id) {
 			return c.noSuchSession(call, id)
+		}
+		if err := c.lock.checkSeal(call); err != nil {
+			return err
 		}
 		if call.Op == RunJWT { // it brings no context, and the rules may have been reloaded
 			return c.engine.config.Reaches(c.lock.caller, c.view.Reader)

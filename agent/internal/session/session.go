@@ -24,6 +24,9 @@ import (
 type Caller struct {
 	Owner
 	Workplace string
+	// Sealed says that the client itself vouches for the call, and not just the broker.
+	// A session that such a call has opened takes no others.
+	Sealed bool
 }
 
 // Owner is what, with a card, makes a card session (TUC_KON_026).
@@ -76,7 +79,7 @@ type Call struct {
 type Outcome struct {
 	// Err is nil or a [*scenario.Error]. 4284 is only a warning.
 	Err error
-	// SessionID and Handle are set unless the call was refused.
+	// SessionID and Handle are set unless the call was refused. Release keeps a sealed session's id to itself.
 	SessionID, Handle string
 	Results           scenario.ResultList
 	InDoubt           bool
@@ -113,6 +116,7 @@ type Progress struct {
 type LockView struct {
 	Owner
 	Local   bool
+	Sealed  bool
 	Counter int
 	// Deadline is zero while a scenario runs.
 	Deadline time.Time
@@ -152,7 +156,7 @@ const (
 type Event struct {
 	Kind EventKind
 	Card CardView
-	// SessionID is set when a timer ran out.
+	// SessionID is set when a timer ran out, unless the session was sealed: its id is a secret.
 	SessionID string
 	// Err says why an inserted card could not be identified.
 	Err error

@@ -2,12 +2,16 @@
 package settings
 
 import (
+	"errors"
+	"fmt"
 	"time"
 
 	"apdugate/agent/api"
 	"apdugate/agent/config"
 	"apdugate/agent/internal/egress"
 	"apdugate/agent/internal/link"
+	"apdugate/agent/internal/seal"
+	"apdugate/agent/internal/sealing"
 	"apdugate/agent/internal/updates"
 	"apdugate/scenario/trust"
 )
@@ -17,8 +21,10 @@ type Settings struct {
 	Config *config.Config
 	Trust  trust.Config
 	// Link says how to reach the broker and log in.
-	Link         link.Options
-	Updates      updates.Settings
+	Link    link.Options
+	Updates updates.Settings
+	// Sealing is nil while that is off.
+	Sealing      *sealing.Credentials
 	Certificates []api.Certificate
 	ReadAt       time.Time
 	// Files lets doctor see that one has changed since.
@@ -39,6 +45,9 @@ func Read(cfg *config.Config, configFile string) (*Settings, error) {
 	s.Trust.StateDir = cfg.StateDir
 	s.Trust.Transport = egress.Transport{Route: route}
 	if s.Link, err = readLink(cfg.MQTT, route); err != nil {
+		return nil, err
+	}
+	if s.Sealing, err = s.readSealing(); err != nil {
 		return nil, err
 	}
 	if s.Updates, err = updateSettings(cfg, route); err != nil {
@@ -73,4 +82,26 @@ func readLink(m config.MQTT, route egress.Route) (link.Options, error) {
 	}
 	options.Password, err = m.ReadPassword()
 	return options, err
+}
+
+func (s *Settings) readSealing() (*sealing.Credentials, error) {
+	if !s.Config.Sealing.IsOn() {
+		return nil, nil
+	}
+	cas, err := s.Config.Sealing.ReadClientCAs()
+	if err != nil {
+		return nil, err
+	}
+	clients, err := seal.NewPeers(cas, s.Trust.Distrust, nil)
+	if err != nil {
+		return nil, fmt.Errorf("sealing.client_ca: %w", err)
+	}
+	if len(s.Link.TLS.Certificates) == 0 {
+		return nil, errors.New("sealing.client_ca needs mqtt.cert and mqtt.key")
+	}
+	identity, err := seal.NewIdentity(s.Link.TLS.Certificates[0], s.Config.Device)
+	if err != nil {
+		return nil, fmt.Errorf("mqtt.cert cannot be the identity for [sealing]: %w", err)
+	}
+	return &sealing.Credentials{Identity: identity, Clients: clients}, nil
 }

@@ -4,9 +4,11 @@ import (
 	"context"
 	"sync/atomic"
 
+	"apdugate/agent/api"
 	"apdugate/agent/config"
 	"apdugate/agent/internal/access"
 	"apdugate/agent/internal/link"
+	"apdugate/agent/internal/sealing"
 	"apdugate/agent/internal/session"
 	"apdugate/agent/internal/updates"
 )
@@ -53,8 +55,19 @@ func (s *Store) Reaches(caller session.Caller, reader string) error {
 	return s.Access().Reaches(caller, reader)
 }
 
+// Sealing returns nil while that is off.
+func (s *Store) Sealing() *sealing.Credentials { return s.Current().Sealing }
+
 // Link says how to reach the broker.
 func (s *Store) Link() link.Options { return s.Current().Link }
 
 // Updates says how to fetch and check a release.
 func (s *Store) Updates() updates.Settings { return s.Current().Updates }
+
+// LargestRequest is the size above which a message is refused, whatever it holds.
+func (s *Store) LargestRequest() int {
+	if s.Sealing() != nil {
+		return api.MaxSealedRequestSize
+	}
+	return api.MaxRequestSize
+}

@@ -8,7 +8,9 @@ import (
 	"time"
 
 	"apdugate/agent/api"
+	"apdugate/agent/config"
 	"apdugate/agent/control"
+	"apdugate/agent/internal/access"
 	"apdugate/agent/internal/describe"
 	"apdugate/agent/internal/egress"
 	"apdugate/agent/internal/link"
@@ -38,6 +40,7 @@ type Parts struct {
 	Link     interface{ View() control.Broker }
 	Events   interface{ Backlog() (waiting, dropped int) }
 	Trust    interface{ Warnings() []string }
+	Sealing  interface{ Offer() (string, error) }
 	Log      interface{ Recent() []warnlog.Entry }
 	Outbox   interface{ Add(link.Message) }
 }
@@ -72,14 +75,26 @@ func (s *Status) Hear(item news.Item) {
 // Stale gets a value when [Status.Online] has to be published again.
 func (s *Status) Stale() <-chan struct{} { return s.stale }
 
-// Online is the retained status. Where the broker does not take it all, it still says that the gateway is online.
+// Online is the retained status. Where the broker does not take it all, it still gives the sealing key if it can,
+// and at least says that the gateway is online.
 func (s *Status) Online() link.Message {
-	whole := s.message(s.Public())
-	whole.Undeliverable = func(error) {
-		const why = "the broker does not take the whole status; raise its packet limit"
-		s.parts.Outbox.Add(s.message(api.Status{Online: true, Readers: []api.Reader{}, Warnings: []string{why}}))
+	const why = "the broker does not take the whole status; raise its packet limit"
+	whole := s.Public()
+	bare := api.Status{Online: true, Readers: []api.Reader{}, Warnings: []string{why}}
+	if whole.SealingKey == "" {
+		return s.firstThatFits(whole, bare)
 	}
-	return whole
+	keyed := bare
+	keyed.SealingKey = whole.SealingKey
+	return s.firstThatFits(whole, keyed, bare)
+}
+
+func (s *Status) firstThatFits(choices ...api.Status) link.Message {
+	m := s.message(choices[0])
+	if len(choices) > 1 {
+		m.Undeliverable = func(error) { s.parts.Outbox.Add(s.firstThatFits(choices[1:]...)) }
+	}
+	return m
 }
 
 // Offline is the gateway's will.
@@ -100,6 +115,10 @@ func (s *Status) Public() api.Status {
 		Readers:      []api.Reader{},
 		Warnings:     s.warnings(reach.Gap.Cause),
 		Certificates: s.parts.Settings.Current().Certificates,
+	}
+	var err error
+	if status.SealingKey, err = s.parts.Sealing.Offer(); err != nil {
+		status.Warnings = append(status.Warnings, "the sealing key cannot be signed: "+err.Error())
 	}
 	for _, reader := range s.readers() {
 		status.Readers = append(status.Readers, api.Reader{Name: reader.Name, Card: reader.Card, Fault: reader.Fault})
@@ -124,6 +143,7 @@ func (s *Status) Local() control.Status {
 		Warnings:     s.LocalWarnings(),
 		Environment:  environment(),
 		Files:        current.Files,
+		Sealing:      sealingOf(current.Config),
 	}
 	status.Broker.WaitingEvents, status.Broker.DroppedEvents = s.parts.Events.Backlog()
 	for _, entry := range s.parts.Log.Recent() {
@@ -165,4 +185,21 @@ func (s *Status) readers() []control.Reader {
 // environment lets doctor go the agent's way out, whatever variables its own shell has.
 func environment() *control.Environment {
 	return &control.Environment{Process: os.Getpid(), ProxyVariables: egress.Environment().Public()}
+}
+
+func sealingOf(cfg *config.Config) *control.Sealing {
+	if !cfg.Sealing.IsOn() {
+		return nil
+	}
+	sealing := &control.Sealing{Required: []string{}, Optional: []string{}}
+	for _, rule := range cfg.Access {
+		clients := &sealing.Optional
+		if access.Rules(cfg.Access).MustSeal(rule.Client) {
+			clients = &sealing.Required
+		}
+		if !slices.Contains(*clients, rule.Client) {
+			*clients = append(*clients, rule.Client)
+		}
+	}
+	return sealing
 }

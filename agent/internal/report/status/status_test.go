@@ -32,6 +32,7 @@ func (g *gateway) Cards() []session.CardView     { return []session.CardView{g.c
 func (g *gateway) View() control.Broker          { return control.Broker{Connected: g.connected} }
 func (*gateway) Backlog() (waiting, dropped int) { return 2, 1 }
 func (*gateway) Warnings() []string              { return nil }
+func (*gateway) Offer() (string, error)          { return "", nil }
 func (*gateway) Recent() []warnlog.Entry         { return nil }
 
 func statusOf(g *gateway) *status.Status {
@@ -40,7 +41,7 @@ func statusOf(g *gateway) *status.Status {
 	cfg.Access = []config.Access{{Client: "clinic", Readers: []string{"gone"}}}
 	return status.New(status.Parts{
 		Device: "gw", BootID: "boot", Settings: settings.NewStore(&settings.Settings{Config: cfg}),
-		Readers: g, Cards: g, Link: g, Events: g, Trust: g, Log: g, Outbox: g,
+		Readers: g, Cards: g, Link: g, Events: g, Trust: g, Sealing: g, Log: g, Outbox: g,
 	})
 }
 

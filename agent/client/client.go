@@ -6,6 +6,9 @@
 // A request whose reply does not come is sent again with the same id and bytes,
 // which a gateway answers without running it twice. Where the outcome stays
 // unknown all the same, the error wraps [ErrInDoubt].
+//
+// With [Options.GatewayCAs], every request is sealed, and only a reply that its gateway has signed for it is believed.
+// Status, events and update states are never sealed.
 package client
 
 import (
@@ -34,18 +37,22 @@ type Client struct {
 	close   context.CancelCauseFunc
 	workers sync.WaitGroup
 	boots   bootIDs
+	sealer  *sealer // nil for plain requests
 	// largestTaken is the largest request that a broker has acknowledged.
 	largestTaken atomic.Int64
 
 	mu          sync.Mutex
 	conn        *link.Conn
 	reconnected chan struct{} // closed when conn is replaced
-	waiting     map[replyKey]chan api.Reply
+	waiting     map[replyKey]chan answer
 }
 
+// replyKey has the id of a plain request. For a sealed one it has the digest: of its payload for the reply,
+// and of the whole message for a hint.
 type replyKey struct {
 	device api.Device
 	id     string
+	isHint bool
 }
 
 // Dial connects, or says why none of the brokers would have it.
@@ -56,7 +63,13 @@ func Dial(ctx context.Context, options Options) (*Client, error) {
 	}
 	c := &Client{
 		name: options.Name, timeout: cmp.Or(options.Timeout, time.Minute),
-		reconnected: make(chan struct{}), waiting: map[replyKey]chan api.Reply{},
+		reconnected: make(chan struct{}), waiting: map[replyKey]chan answer{},
+	}
+	if c.sealer, err = options.newSealer(); err != nil {
+		return nil, err
+	}
+	if c.sealer != nil {
+		settings.MaxPayload = api.MaxSealedReplySize
 	}
 	settings.ClientID = link.ClientID(options.Name, rand.Text()[:16])
 	settings.Filter = api.AnyDevice.Reply(options.Name)
@@ -117,16 +130,28 @@ func (c *Client) current() (*link.Conn, <-chan struct{}) {
 }
 
 func (c *Client) receive(m link.Message) {
-	var reply api.Reply
-	if m.Retained || json.Unmarshal(m.Payload, &reply) != nil {
+	if m.Retained {
+		return
+	}
+	key, got, ok := c.read(api.DeviceOf(m.Topic), m.Payload)
+	if !ok {
 		return
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	select {
-	case c.waiting[replyKey{api.DeviceOf(m.Topic), reply.ID}] <- reply:
+	case c.waiting[key] <- got:
 	default: // a duplicate, or for another process under the same name
 	}
+}
+
+func (c *Client) read(device api.Device, message []byte) (replyKey, answer, bool) {
+	if c.sealer != nil {
+		return c.sealer.read(device, message)
+	}
+	var reply api.Reply
+	err := json.Unmarshal(message, &reply)
+	return replyKey{device: device, id: reply.ID}, answer{reply: reply}, err == nil
 }
 
 // Target names a card, or the gateway to ask for cards.

@@ -10,6 +10,7 @@ import (
 	"apdugate/agent/api"
 	"apdugate/agent/internal/link"
 	"apdugate/agent/internal/repeats"
+	"apdugate/agent/receipt"
 	"apdugate/scenario"
 )
 
@@ -23,8 +24,8 @@ const (
 	quickSize = 4 << 10
 	// maxHangUps is how often a connection may end under one request.
 	maxHangUps = 3
-	// maxExtension lets the largest request and the largest reply cross the slowest line.
-	maxExtension = 12 * time.Minute
+	// maxExtension lets the largest request and the largest reply cross the slowest line, sealed.
+	maxExtension = 22 * time.Minute
 )
 
 // withReplyTimeout does not count the time in which large messages cross this client's own line.
@@ -55,51 +56,102 @@ func (c *Client) withReplyTimeout(ctx context.Context) (context.Context, context
 	}
 }
 
-// exchange publishes the same bytes until a reply comes, and says how often they may have gone out.
-func (c *Client) exchange(
-	ctx context.Context, device api.Device, request api.Request,
-) (_ api.Reply, sent int, _ error) {
+// answer is a message on a reply topic.
+type answer struct {
+	reply api.Reply
+	// proof is set for a sealed reply.
+	proof receipt.Exchange
+	// hint is all that a client which seals takes from a plain refusal.
+	hint string
+}
+
+// outcome is how an exchange has ended. Its reply is zero unless one came that can be believed.
+type outcome struct {
+	answer
+	// sent is how often the request may have gone out, and resealed whether under more than one key.
+	sent     int
+	resealed bool
+}
+
+func (c *Client) exchange(ctx context.Context, device api.Device, request api.Request) (outcome, error) {
+	if c.sealer != nil {
+		return c.exchangeSealed(ctx, device, request)
+	}
 	payload, err := json.Marshal(request)
 	if err != nil {
-		return api.Reply{}, 0, err
+		return outcome{}, err
 	}
-	if len(payload) > api.MaxRequestSize {
-		return api.Reply{}, 0, scenario.Errorf(scenario.CodeMalformed,
-			"the request has %d bytes; the limit is %d MiB", len(payload), api.MaxRequestSize>>20)
+	if err := checkSize(payload); err != nil {
+		return outcome{}, err
 	}
-	replies, forget, err := c.expect(replyKey{device, request.ID})
+	replies, forget, err := c.expect(replyKey{device: device, id: request.ID}, request.ID)
 	if err != nil {
-		return api.Reply{}, 0, err
+		return outcome{}, err
 	}
 	defer forget()
+	return c.deliver(ctx, device, payload, awaited{replies: replies})
+}
 
+func checkSize(payload []byte) error {
+	if len(payload) > api.MaxRequestSize {
+		return scenario.Errorf(scenario.CodeMalformed,
+			"the request has %d bytes; the limit is %d MiB", len(payload), api.MaxRequestSize>>20)
+	}
+	return nil
+}
+
+// awaited is where a request's answers arrive. Only a sealed one has hints, and an error of onHint ends its wait.
+type awaited struct {
+	replies, hints <-chan answer
+	onHint         func(ctx context.Context, hint string) error
+}
+
+// deliver publishes the same bytes until a reply comes.
+func (c *Client) deliver(ctx context.Context, device api.Device, payload []byte, from awaited) (outcome, error) {
 	out := sending{client: c, message: link.Message{Topic: device.Request(c.name), Payload: payload}}
 	// A copy that followed sooner could only queue up behind the first on the gateway's line.
 	crossing := link.TimeToCross(max(len(payload)-quickSize, 0))
+	hints := from.hints
+	var due <-chan time.Time
 	for pause := firstResend; ; {
 		conn, reconnected := c.current()
-		wait := lookAgain
-		if out.count == 0 || !conn.IsReceiving() { // what is arriving may be the reply
-			if err := out.send(ctx, conn); err != nil {
-				return api.Reply{}, out.count, fmt.Errorf("%w from %s: %w", ErrNoReply, device, err)
+		if due == nil {
+			wait := lookAgain
+			if out.count == 0 || !conn.IsReceiving() { // what is arriving may be the reply
+				if err := out.send(ctx, conn); err != nil {
+					return outcome{sent: out.count}, fmt.Errorf("%w from %s: %w", ErrNoReply, device, err)
+				}
+				wait = pause + crossing
+				pause = min(2*pause, lastResend)
+				hints = from.hints
 			}
-			wait = pause + crossing
-			pause = min(2*pause, lastResend)
+			due = time.After(wait)
 		}
 		select {
-		case reply := <-replies:
-			return reply, out.count, nil
-		case <-time.After(wait):
-		case <-reconnected:
-		case <-c.open.Done():
-			return api.Reply{}, out.count, ErrClosed
-		case <-ctx.Done():
-			if lost := conn.Err(); lost != nil {
-				return api.Reply{}, out.count, fmt.Errorf("%w from %s: %w: %w", ErrNoReply, device, lost, endOf(ctx))
+		case got := <-from.replies:
+			return outcome{answer: got, sent: out.count}, nil
+		case got := <-hints:
+			hints = nil // one for each copy, so that a flood of them hurries nothing
+			if err := from.onHint(ctx, got.hint); err != nil && len(from.replies) == 0 {
+				return outcome{sent: out.count}, err
 			}
-			return api.Reply{}, out.count, fmt.Errorf("%w from %s: %w", ErrNoReply, device, endOf(ctx))
+		case <-due:
+			due = nil
+		case <-reconnected:
+			due = nil
+		case <-c.open.Done():
+			return outcome{sent: out.count}, ErrClosed
+		case <-ctx.Done():
+			return outcome{sent: out.count}, noReply(ctx, device, conn)
 		}
 	}
+}
+
+func noReply(ctx context.Context, device api.Device, conn *link.Conn) error {
+	if lost := conn.Err(); lost != nil {
+		return fmt.Errorf("%w from %s: %w: %w", ErrNoReply, device, lost, endOf(ctx))
+	}
+	return fmt.Errorf("%w from %s: %w", ErrNoReply, device, endOf(ctx))
 }
 
 // endOf is ctx.Err for a context from [Client.withReplyTimeout].
@@ -153,13 +205,13 @@ func (s *sending) send(ctx context.Context, conn *link.Conn) error {
 	return nil
 }
 
-func (c *Client) expect(key replyKey) (replies chan api.Reply, forget func(), err error) {
+func (c *Client) expect(key replyKey, requestID string) (replies chan answer, forget func(), err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.waiting[key] != nil {
-		return nil, nil, fmt.Errorf("a request with the id %q is under way", key.id)
+		return nil, nil, fmt.Errorf("a request with the id %q is under way", requestID)
 	}
-	replies = make(chan api.Reply, 1)
+	replies = make(chan answer, 1)
 	c.waiting[key] = replies
 	return replies, func() {
 		c.mu.Lock()

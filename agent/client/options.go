@@ -2,6 +2,7 @@ package client
 
 import (
 	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"net/url"
@@ -11,6 +12,7 @@ import (
 	"apdugate/agent/api"
 	"apdugate/agent/internal/egress"
 	"apdugate/agent/internal/link"
+	"apdugate/scenario/trust"
 )
 
 // Options says how to reach the broker.
@@ -33,11 +35,21 @@ type Options struct {
 	ProxyPassword string
 	// ALPN names the protocols to offer on a TLS port that is shared. If set, it replaces the NextProtos of TLS.
 	ALPN []string
+
+	// GatewayCAs, unless nil, has every request sealed, to gateways whose certificates these have issued.
+	GatewayCAs []*x509.Certificate
+	// Distrust holds keys that vouch for no gateway, such as a stolen one's.
+	Distrust []trust.Key
+	// Identity signs sealed requests. Its common name is Name. The default is the first certificate of TLS.
+	Identity *tls.Certificate
 }
 
 // Validate finds the mistakes that need no broker to be found.
 func (o Options) Validate() error {
-	_, err := o.linkOptions()
+	if _, err := o.linkOptions(); err != nil {
+		return err
+	}
+	_, err := o.newSealer()
 	return err
 }
 

@@ -12,6 +12,7 @@ import (
 	"github.com/google/uuid"
 
 	"apdugate/agent/api"
+	"apdugate/agent/receipt"
 	"apdugate/scenario"
 	"apdugate/scenario/envelope"
 )
@@ -33,6 +34,9 @@ type SessionOptions struct {
 	TimeSpan time.Duration
 	// CAN is the six digits printed on a contactless eGK. Other cards ignore it.
 	CAN string
+	// KeepReceipt has the session keep each scenario that has commands, with its reply, for [Session.Receipt].
+	// It needs a client that seals.
+	KeepReceipt bool
 }
 
 // ErrSessionOver reports the use of a session that has ended, or whose counter is in doubt.
@@ -50,6 +54,9 @@ type Session struct {
 	bootID  string
 	counter int
 	state   state
+
+	keepsReceipt bool
+	receipt      receipt.Receipt
 }
 
 type state int
@@ -68,7 +75,12 @@ var endingCodes = []scenario.Code{
 }
 
 func (c *Client) newSession(target Target, options SessionOptions) *Session {
-	return &Session{client: c, target: target, timeSpan: cmp.Or(options.TimeSpan, 10*time.Second)}
+	return &Session{
+		client:       c,
+		target:       target,
+		timeSpan:     cmp.Or(options.TimeSpan, 10*time.Second),
+		keepsReceipt: options.KeepReceipt,
+	}
 }
 
 // Open locks a card for CMS-signed scenarios. If the caller's last session on
@@ -118,6 +130,9 @@ func (c *Client) Start(ctx context.Context, target Target, signer JWTSigner, opt
 }
 
 func (s *Session) open(ctx context.Context, request api.Request) error {
+	if s.keepsReceipt && s.client.sealer == nil {
+		return errReceiptNeedsSealing
+	}
 	reply, err := s.send(ctx, request, false)
 	if err != nil {
 		return err
@@ -135,7 +150,16 @@ func (s *Session) send(ctx context.Context, request api.Request, hasCommands boo
 	request.Context = s.target.Context
 	request.CardHandle = s.target.CardHandle
 	commands := func() bool { return hasCommands }
-	return s.client.do(ctx, s.target.Device, request, stakes{commands: commands, bootID: s.bootID})
+	got, err := s.client.do(ctx, s.target.Device, request, stakes{commands: commands, bootID: s.bootID})
+	if s.keepsReceipt && hasCommands && got.proof.Reply != "" { // which leaves out the opener, and so the CAN
+		s.receipt.Exchanges = append(s.receipt.Exchanges, got.proof)
+	}
+	return got.reply, err
+}
+
+// Receipt returns what [SessionOptions.KeepReceipt] has kept so far. It holds the commands and the responses.
+func (s *Session) Receipt() receipt.Receipt {
+	return receipt.Receipt{Exchanges: slices.Clone(s.receipt.Exchanges)}
 }
 
 // ID returns the session's id, for whoever signs its scenarios.
@@ -180,10 +204,12 @@ func (s *Session) run(ctx context.Context, signed string, content scenario.Scena
 		return nil, ErrSessionOver
 	}
 	reply, err := s.send(ctx, api.Request{Op: api.SecureSendAPDU, SignedScenario: signed}, len(content.Elements) > 0)
-	switch ran := reply.Status == api.OK || reply.Status == api.Warning; {
+	ran := reply.Status == api.OK || reply.Status == api.Warning
+	isPlainRefusal := reply.Status == "" && errors.Is(err, scenario.CodeNotSealed)
+	switch {
 	case ran && content.TimeSpan > 0:
 		s.counter++
-	case reply.InDoubt && reply.SessionID == "", errors.Is(err, ErrNoReply):
+	case reply.InDoubt && reply.SessionID == "", errors.Is(err, ErrNoReply), isPlainRefusal:
 		s.state = unsure
 	case ran, slices.Contains(endingCodes, reply.Code), s.usesJWT && reply.Code == scenario.CodeJWTWrongCounter:
 		s.state = ended

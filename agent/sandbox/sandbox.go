@@ -43,7 +43,7 @@ control_socket = "control.sock"
 
 [mqtt]
 brokers = [%q]
-
+%s
 [trust]
 anchors = ["signer-ca.pem"]
 
@@ -71,6 +71,9 @@ type Options struct {
 	Logger *slog.Logger
 	// OnEvent hears the gateway's events as they come from the broker. It must not block.
 	OnEvent func(api.Event)
+	// Sealed has the gateway take sealed requests beside plain ones, and [Sandbox.Dial] seal.
+	// Dir then also holds ca.pem, and NAME.pem and NAME.key for the gateway and both clients.
+	Sealed bool
 }
 
 // Sandbox is a running installation.
@@ -82,6 +85,7 @@ type Sandbox struct {
 	Signer *sign.Signer
 	Reader *sim.Reader
 
+	ca       *devpki.Identity // nil unless it seals
 	cleanUps []func()
 }
 
@@ -99,6 +103,11 @@ func Start(ctx context.Context, options Options) (_ *Sandbox, err error) {
 	s.onClose(func() { os.RemoveAll(s.Dir) })
 	if err := s.startPKI(); err != nil {
 		return nil, err
+	}
+	if options.Sealed {
+		if err := s.startSealingPKI(); err != nil {
+			return nil, err
+		}
 	}
 	var stopBroker func()
 	if s.Broker, stopBroker, err = embedded.Start(filepath.Join(s.Dir, "broker")); err != nil {
@@ -119,7 +128,11 @@ func Start(ctx context.Context, options Options) (_ *Sandbox, err error) {
 
 // Dial connects a client, which is closed with the sandbox.
 func (s *Sandbox) Dial(ctx context.Context, name string) (*client.Client, error) {
-	c, err := client.Dial(ctx, client.Options{Brokers: []string{s.Broker}, Name: name})
+	options, err := s.ClientOptions(name)
+	if err != nil {
+		return nil, err
+	}
+	c, err := client.Dial(ctx, options)
 	if err == nil {
 		s.onClose(c.Close)
 	}
@@ -155,7 +168,12 @@ func (s *Sandbox) startPKI() error {
 
 func (s *Sandbox) startGateway(ctx context.Context, options Options) error {
 	path := filepath.Join(s.Dir, "config.toml")
-	settings := append(fmt.Appendf(nil, configuration, Device, s.Broker, Client, OtherClient), options.Settings...)
+	var identity string
+	if options.Sealed {
+		identity = identityKeys
+		options.Settings += sealingTable
+	}
+	settings := append(fmt.Appendf(nil, configuration, Device, s.Broker, identity, Client, OtherClient), options.Settings...)
 	if err := os.WriteFile(path, settings, 0o600); err != nil {
 		return err
 	}

@@ -26,7 +26,7 @@ func (c *cardsCommand) Run(ctx context.Context) error {
 	cards, err := connection.Cards(ctx, c.Gateway.Target.target())
 	switch {
 	case err != nil:
-		return withHint(err)
+		return c.Gateway.withHint(err)
 	case c.JSON:
 		return cli.PrintJSON(cards)
 	case len(cards) == 0:

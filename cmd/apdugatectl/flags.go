@@ -81,8 +81,16 @@ func comesBack(ctx context.Context, c *client.Client, device api.Device) bool {
 var aboutCAN = regexp.MustCompile(`\bCAN\b|"can"`)
 
 // withHint adds what to do about the commonest errors of a call.
-func withHint(err error) error {
+func (f *gatewayFlags) withHint(err error) error {
 	switch {
+	case errors.Is(err, client.ErrNotSealed):
+		return cli.Hint(err, "nothing was sent in the clear; the gateway needs a [sealing] table,"+
+			" and a valid certificate in its own name from --gateway-ca, with no key of --gateway-distrust")
+	case errors.Is(err, scenario.CodeNotSealed) && !f.Broker.Seal.seals():
+		return cli.Hint(err, "give --gateway-ca, with --cert and --key, to seal the requests")
+	case errors.Is(err, scenario.CodeNotSealed):
+		return cli.Hint(err, "a plain refusal proves nothing, not even that nothing ran; if it is the gateway's,"+
+			" check that --cert is valid, from a CA in its sealing.client_ca, and not in its trust.distrust")
 	case errors.Is(err, client.ErrNoReply):
 		return cli.Hint(err, "check the gateway's name, that --client is the name the broker knows you by,"+
 			" and that the inventory lets you reach it; a large reply on a slow line needs a longer --timeout")

@@ -24,6 +24,7 @@ type brokerFlags struct {
 	AllowPlaintext bool          `env:"APDUGATE_ALLOW_PLAINTEXT" help:"Allow mqtt:// and ws:// to other machines."`
 	ALPN           []string      `name:"alpn" env:"APDUGATE_ALPN" placeholder:"NAME" help:"The broker's ALPN name, on a port that it shares."`
 	WayOut         proxyFlags    `embed:""`
+	Seal           sealFlags     `embed:"" group:"Sealing"`
 	Timeout        time.Duration `default:"30s" help:"How long to wait for each reply."`
 }
 
@@ -46,6 +47,9 @@ func (f *brokerFlags) options() (options client.Options, err error) {
 		OnLink:         printLinkChange,
 	}
 	if options.TLS, err = f.TLS.read(); err != nil {
+		return options, err
+	}
+	if err := f.Seal.addTo(&options); err != nil {
 		return options, err
 	}
 	if options.Password, err = (config.MQTT{PasswordFile: f.PasswordFile}).ReadPassword(); err != nil {

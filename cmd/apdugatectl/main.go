@@ -32,6 +32,7 @@ func (*program) Help() string {
     ca = "pki/broker-ca.pem"
     cert = "pki/practice.pem"
     key = "pki/practice.key"
+    gateway_ca = "pki/broker-ca.pem"
     signer_cert = "pki/signer.pem"
     signer_key = "pki/signer.key"`
 }

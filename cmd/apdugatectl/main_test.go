@@ -18,15 +18,16 @@ import (
 
 func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"apdugatectl": main}) }
 
-// A script that has a file named "sandbox" gets a running gateway.
+// A script that has a file named "sandbox" gets a running gateway. If that file says "sealed", the gateway seals.
 func TestScripts(t *testing.T) {
 	clitest.Run(t, func(env *testscript.Env) error {
 		self, _ := os.Executable() // it stands in for a release's program
 		env.Vars = append(env.Vars, "SELF="+self, "ARCHITECTURE="+string(firmware.OwnArchitecture()))
-		if _, err := os.Stat(filepath.Join(env.WorkDir, "sandbox")); os.IsNotExist(err) {
+		kind, err := os.ReadFile(filepath.Join(env.WorkDir, "sandbox"))
+		if os.IsNotExist(err) {
 			return nil
 		}
-		box, err := sandbox.Start(context.Background(), sandbox.Options{})
+		box, err := sandbox.Start(context.Background(), sandbox.Options{Sealed: strings.Contains(string(kind), "sealed")})
 		if err != nil {
 			return err
 		}

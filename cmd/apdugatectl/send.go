@@ -20,6 +20,7 @@ type sendCommand struct {
 	CAN      string        `env:"APDUGATE_CAN" placeholder:"DIGITS" help:"The six digits printed on a contactless eGK."`
 	TimeSpan time.Duration `default:"10s" help:"How long the card stays locked between scenarios."`
 	JSON     bool          `help:"Print JSON."`
+	Receipt  fileName      `placeholder:"FILE" help:"Keep the gateway's signed replies in this new file, for inspect. It needs --gateway-ca, and holds commands and responses in the clear."`
 	Session  sessionFlags  `embed:""`
 }
 
@@ -57,10 +58,15 @@ func (c *sendCommand) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	proof, err := c.reserveReceipt()
+	if err != nil {
+		return err
+	}
+	defer proof.removeIfEmpty()
 	report := sendReport{Commands: []transcript.Exchange{}}
-	options := client.SessionOptions{TimeSpan: c.TimeSpan, CAN: c.CAN}
+	options := client.SessionOptions{TimeSpan: c.TimeSpan, CAN: c.CAN, KeepReceipt: proof != nil}
 	err = c.Session.with(ctx, options, func(session *client.Session) error {
-		return c.runScripts(ctx, session, scripts, &report)
+		return c.runScripts(ctx, session, scripts, proof, &report)
 	})
 	if c.JSON {
 		report.Code, _ = errors.AsType[scenario.Code](err)
@@ -114,7 +120,8 @@ func (c *sendCommand) readScripts(signer *sign.Signer) ([]scenario.Scenario7816,
 }
 
 func (c *sendCommand) runScripts(
-	ctx context.Context, session *client.Session, scripts []scenario.Scenario7816, report *sendReport,
+	ctx context.Context, session *client.Session, scripts []scenario.Scenario7816,
+	proof *receiptFile, report *sendReport,
 ) error {
 	report.SessionID = session.ID()
 	for i, script := range scripts {
@@ -123,12 +130,13 @@ func (c *sendCommand) runScripts(
 			run = session.Finish
 		}
 		results, err := run(ctx, script)
+		saveErr := proof.save(session.Receipt()) // first, since printing to a closed pipe ends the program
 		exchanges := transcript.Of(script, results)
 		report.Commands = append(report.Commands, exchanges...)
 		if !c.JSON {
 			transcript.Print(exchanges)
 		}
-		if err != nil {
+		if err := errors.Join(err, saveErr); err != nil {
 			return fmt.Errorf("%s: %w", c.Scripts[i], err)
 		}
 	}

@@ -37,12 +37,12 @@ func (f *sessionFlags) with(ctx context.Context, options client.SessionOptions, 
 		session, err = connection.Open(ctx, target, signer, options)
 	}
 	if err != nil {
-		return withHint(err)
+		return f.Gateway.withHint(err)
 	}
 	defer func() {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), closeTimeout)
 		defer cancel()
 		_ = session.Close(ctx) // the timer does it otherwise
 	}()
-	return withHint(use(session))
+	return f.Gateway.withHint(use(session))
 }

@@ -41,6 +41,10 @@ type file struct {
 	KeyPasswordFile       filePath `toml:"key_password_file"`
 	SignerKeyPasswordFile filePath `toml:"signer_key_password_file"`
 	Inventory             filePath `toml:"inventory"`
+
+	// These are pointers, so that an empty value does not pass for none, and turn sealing off.
+	GatewayCA       *filePath `toml:"gateway_ca"`
+	GatewayDistrust *filePath `toml:"gateway_distrust"`
 }
 
 // filePath starts at the configuration's folder.
@@ -75,10 +79,15 @@ func Read(path string) (Variables, error) {
 	}
 	variables := Variables{}
 	for field, value := range reflect.ValueOf(content).Fields() {
-		if !value.IsZero() {
-			name := "APDUGATE_" + strings.ToUpper(field.Tag.Get("toml"))
-			variables[name] = asVariable(value, filepath.Dir(path))
+		if value.IsZero() {
+			continue
 		}
+		key := field.Tag.Get("toml")
+		setting := reflect.Indirect(value)
+		if setting.IsZero() {
+			return nil, fmt.Errorf("%s: %s is empty; name a file, or leave the key out", path, key)
+		}
+		variables["APDUGATE_"+strings.ToUpper(key)] = asVariable(setting, filepath.Dir(path))
 	}
 	return variables, nil
 }

@@ -3,7 +3,10 @@ package client_test
 import (
 	"bytes"
 	"context"
+	"crypto/x509"
 	"errors"
+	"path/filepath"
+	"strings"
 	"testing"
 
 	"apdugate/agent/api"
@@ -12,6 +15,8 @@ import (
 	"apdugate/agent/sandbox"
 	"apdugate/drivers/sim"
 	"apdugate/scenario"
+	"apdugate/scenario/devpki"
+	"apdugate/scenario/trust"
 )
 
 func startSealed(t *testing.T, options sandbox.Options) *sandbox.Sandbox {
@@ -57,5 +62,48 @@ func TestSealedSessionLeavesAReceipt(t *testing.T) {
 	_, refusal, err := stranger.DoWithReceipt(t.Context(), sandbox.Device, api.Request{Op: api.GetCards})
 	if !errors.Is(err, scenario.CodeNotAdmitted) || len(refusal.Exchanges) != 1 {
 		t.Errorf("a stranger got %v, and %d signed replies", err, len(refusal.Exchanges))
+	}
+}
+
+func TestAClientThatSealsNeverFallsBack(t *testing.T) {
+	sealing := startSealed(t, sandbox.Options{Sealed: true})
+	plain := startSealed(t, sandbox.Options{})
+	otherCA, _ := devpki.SelfSigned(devpki.CA("other"))
+	stranger, _ := otherCA.Issue(devpki.Client(sandbox.Client))
+	gatewayKey, _ := trust.ReadKeys(filepath.Join(sealing.Dir, "demo.pem"))
+	for name, test := range map[string]struct {
+		edit func(*client.Options)
+		want error
+		says string
+	}{
+		"no sealing there": {func(o *client.Options) { o.Brokers = []string{plain.Broker} }, client.ErrNotSealed, "has no sealingKey"},
+		"another CA":       {func(o *client.Options) { o.GatewayCAs[0] = otherCA.Cert }, client.ErrNotSealed, "trust anchor"},
+		"a stolen gateway": {func(o *client.Options) { o.Distrust = gatewayKey }, client.ErrNotSealed, "distrusted"},
+		"a stranger":       {func(o *client.Options) { o.Identity = new(stranger.TLS()) }, scenario.CodeNotSealed, "could have written"},
+	} {
+		options, _ := sealing.ClientOptions(sandbox.Client)
+		test.edit(&options)
+		c, err := client.Dial(t.Context(), options)
+		if err != nil {
+			t.Fatal(err)
+		}
+		cards, err := c.Cards(t.Context(), client.Target{Device: sandbox.Device})
+		if cards != nil || !errors.Is(err, test.want) || !strings.Contains(err.Error(), test.says) {
+			t.Errorf("%s: got %v and %v", name, cards, err)
+		}
+		c.Close()
+	}
+
+	for says, edit := range map[string]func(*client.Options){
+		"no trust anchor":              func(o *client.Options) { o.GatewayCAs = []*x509.Certificate{} },
+		"needs the gateway's CA":       func(o *client.Options) { o.GatewayCAs = nil },
+		"the client's own certificate": func(o *client.Options) { o.Identity = nil },
+		`not for "pharmacy"`:           func(o *client.Options) { o.Name = sandbox.OtherClient },
+	} {
+		options, _ := sealing.ClientOptions(sandbox.Client)
+		edit(&options)
+		if err := options.Validate(); err == nil || !strings.Contains(err.Error(), says) {
+			t.Errorf("got %v, want %q", err, says)
+		}
 	}
 }

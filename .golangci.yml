@@ -105,7 +105,7 @@ linters:
         text: unsigned commands come only
       - path-except: ^agent/
         text: only the session engine talks
-      - source: control\.Transmit
+      - source: (control|seacl)\.Transmit # constants
         text: only the session engine talks
       - path: ^agent/internal/session/|_test\.go
         text: only the session engine talks

@@ -22,14 +22,14 @@ func joinHeader(header []byte, rest string) string {
 
 func FuzzDecrypt(f *testing.F) {
 	key := seal.NewKey()
-	addSeed(f, string(must(key.Public().Encrypt(secret))))
+	addSeed(f, string(must(key.Public().Encrypt(cardData))))
 	f.Add([]byte(`{"alg":"ECDH-ES","enc":"A256GCM","epk":{"kty":"EC"}}`), "...")
 	f.Fuzz(func(t *testing.T, header []byte, rest string) {
 		encrypted, err := seal.ParseEncrypted([]byte(joinHeader(header, rest)))
 		if err != nil {
 			return
 		}
-		if plain, err := key.Decrypt(encrypted); err == nil && plain != secret {
+		if plain, err := key.Decrypt(encrypted); err == nil && plain != cardData {
 			t.Fatalf("got %q", plain)
 		}
 	})
@@ -37,11 +37,11 @@ func FuzzDecrypt(f *testing.F) {
 
 func FuzzOpen(f *testing.F) {
 	pki := sealtest.NewPKI()
-	addSeed(f, must(pki.Identity("a").Sign(seal.TypeRequest, []byte(secret))))
+	addSeed(f, must(pki.Identity("a").Sign(seal.TypeRequest, []byte(cardData))))
 	f.Add([]byte(`{"alg":"none","typ":"apdugate-request","x5c":["MAA="]}`), "e30.")
 	f.Fuzz(func(t *testing.T, header []byte, rest string) {
 		payload, err := pki.Peers.Open(joinHeader(header, rest), seal.TypeRequest, "a")
-		if err == nil && string(payload) != secret || err != nil && len(err.Error()) > 1000 {
+		if err == nil && string(payload) != cardData || err != nil && len(err.Error()) > 1000 {
 			t.Fatalf("got %q and %v", payload, err)
 		}
 	})
@@ -55,7 +55,7 @@ func FuzzReplyKeyIn(f *testing.F) {
 		if err != nil {
 			return
 		}
-		if _, err := key.Encrypt(secret); err != nil {
+		if _, err := key.Encrypt(cardData); err != nil {
 			t.Fatalf("a key was taken that no reply can be sealed to: %v", err)
 		}
 	})
@@ -70,7 +70,7 @@ func FuzzOpenOffer(f *testing.F) {
 		if err != nil {
 			return
 		}
-		if _, err := offer.Key.Encrypt(secret); err != nil || offer.Device != "gw" {
+		if _, err := offer.Key.Encrypt(cardData); err != nil || offer.Device != "gw" {
 			t.Fatalf("got %+v and %v", offer, err)
 		}
 	})

@@ -27,7 +27,7 @@ import (
 	"apdugate/scenario/trust"
 )
 
-const secret = "00A4040C07D276000144800"
+const cardData = "00A4040C07D276000144800"
 
 func must[T any](value T, err error) T {
 	if err != nil {
@@ -39,7 +39,7 @@ func must[T any](value T, err error) T {
 func wantError(t *testing.T, name string, err error, says string) {
 	t.Helper()
 	text := fmt.Sprint(err)
-	if (err == nil) != (says == "") || !strings.Contains(text, says) || strings.Contains(text, secret) {
+	if (err == nil) != (says == "") || !strings.Contains(text, says) || strings.Contains(text, cardData) {
 		t.Errorf("%s: got %v, want %q", name, err, says)
 	}
 }
@@ -55,7 +55,7 @@ func signAs(id *devpki.Identity, algorithm jose.SignatureAlgorithm, edit func(*j
 		edit(options)
 	}
 	signer := must(jose.NewSigner(jose.SigningKey{Algorithm: algorithm, Key: id.Key}, options))
-	return must(must(signer.Sign([]byte(secret))).CompactSerialize())
+	return must(must(signer.Sign([]byte(cardData))).CompactSerialize())
 }
 
 func TestTheKeyDecidesTheAlgorithm(t *testing.T) {
@@ -74,10 +74,10 @@ func TestTheKeyDecidesTheAlgorithm(t *testing.T) {
 			wantError(t, want, err, "cannot seal")
 			continue
 		}
-		signed := must(id.Sign(seal.TypeRequest, []byte(secret)))
+		signed := must(id.Sign(seal.TypeRequest, []byte(cardData)))
 		header := must(base64.RawURLEncoding.DecodeString(strings.Split(signed, ".")[0]))
 		payload, err := pki.Peers.Open(signed, seal.TypeRequest, "a")
-		if err != nil || string(payload) != secret || !bytes.Contains(header, []byte(`"alg":"`+want)) {
+		if err != nil || string(payload) != cardData || !bytes.Contains(header, []byte(`"alg":"`+want)) {
 			t.Errorf("%s: got %q and %v under %s", want, payload, err, header)
 		}
 		if want == "PS256" {
@@ -146,9 +146,9 @@ func TestOnlyOneFormOfEncryptionIsTaken(t *testing.T) {
 	must(0, json.Unmarshal(must(json.Marshal(key.Public())), &public))
 	encrypt := func(algorithm jose.KeyAlgorithm, content jose.ContentEncryption, options *jose.EncrypterOptions) string {
 		encrypter := must(jose.NewEncrypter(content, jose.Recipient{Algorithm: algorithm, Key: public}, options))
-		return must(must(encrypter.Encrypt([]byte(secret))).CompactSerialize())
+		return must(must(encrypter.Encrypt([]byte(cardData))).CompactSerialize())
 	}
-	good := string(must(key.Public().Encrypt(secret)))
+	good := string(must(key.Public().Encrypt(cardData)))
 	for name, test := range map[string]struct{ message, says string }{
 		"good":           {good, ""},
 		"with a newline": {good + "\r\n", ""},
@@ -157,7 +157,7 @@ func TestOnlyOneFormOfEncryptionIsTaken(t *testing.T) {
 		"A128GCM":        {encrypt(jose.ECDH_ES, jose.A128GCM, nil), "ECDH-ES and A256GCM"},
 		"compressed":     {encrypt(jose.ECDH_ES, jose.A256GCM, &jose.EncrypterOptions{Compression: jose.DEFLATE}), "zip is not taken"},
 		"a large header": {encrypt(jose.ECDH_ES, jose.A256GCM, new(jose.EncrypterOptions).WithHeader("x", strings.Repeat("x", 1024))), "limit"},
-		"another key":    {string(must(seal.NewKey().Public().Encrypt(secret))), "another key"},
+		"another key":    {string(must(seal.NewKey().Public().Encrypt(cardData))), "another key"},
 		"a short tag":    {good[:len(good)-6], "changed"},
 	} {
 		var plain string
@@ -166,7 +166,7 @@ func TestOnlyOneFormOfEncryptionIsTaken(t *testing.T) {
 			plain, err = key.Decrypt(encrypted)
 		}
 		wantError(t, name, err, test.says)
-		if (plain == secret) != (err == nil) || !seal.LooksSealed([]byte(test.message)) {
+		if (plain == cardData) != (err == nil) || !seal.LooksSealed([]byte(test.message)) {
 			t.Errorf("%s: got %q", name, plain)
 		}
 	}
@@ -177,14 +177,14 @@ func TestARequestNamesItsGatewayAndAPublicKey(t *testing.T) {
 	p256 := must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
 	p384 := must(ecdsa.GenerateKey(elliptic.P384(), rand.Reader))
 	for payload, says := range map[string]string{
-		`{"id": 5, "device": "gw", "replyKey": ` + jwk(p256.Public()) + `}`:    "",
-		`{"device": "` + secret + `", "replyKey": ` + jwk(p256.Public()) + `}`: "another gateway",
-		`{"replyKey": ` + jwk(p256.Public()) + `}`:                             "with device and replyKey",
+		`{"id": 5, "device": "gw", "replyKey": ` + jwk(p256.Public()) + `}`:      "",
+		`{"device": "` + cardData + `", "replyKey": ` + jwk(p256.Public()) + `}`: "another gateway",
+		`{"replyKey": ` + jwk(p256.Public()) + `}`:                               "with device and replyKey",
 		`{"device": "gw"}`: "with device and replyKey",
 		`{"device": "gw", "replyKey": ` + jwk(p256) + `}`:                       "public JWK",
 		`{"device": "gw", "replyKey": ` + jwk(p384.Public()) + `}`:              "public JWK",
 		`{"device": "gw", "replyKey": ` + jwk([]byte("0123456789abcdef")) + `}`: "public JWK",
-		secret: "with device and replyKey",
+		cardData: "with device and replyKey",
 	} {
 		_, err := seal.ReplyKeyIn([]byte(payload), "gw")
 		wantError(t, payload, err, says)

@@ -72,7 +72,7 @@ func startMosquittoWith(protocol string) func(*site, int, int) {
 	return func(s *site, port, limit int) {
 		// Mosquitto 2.0 does not start with a WebSocket listener alone.
 		s.startBroker("listener 8883", fmt.Sprintf("listener %d 127.0.0.1\nlistener %d\nprotocol %s", port+1000, port, protocol),
-			"max_packet_size 2359296", fmt.Sprint("max_packet_size ", limit))
+			fmt.Sprint("max_packet_size ", shippedLimit), fmt.Sprint("max_packet_size ", limit))
 	}
 }
 
@@ -219,7 +219,7 @@ type atOnce struct {
 
 func (a *atOnce) run(name string, test func(t *testing.T)) { a.Go(func() { a.t.Run(name, test) }) }
 
-const shippedLimit = 2359296
+const shippedLimit = 4 << 20
 
 func TestSlowLineCarriesLargeMessages(t *testing.T) {
 	t.Parallel()                   // it has ports of its own

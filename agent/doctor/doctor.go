@@ -57,6 +57,8 @@ type Options struct {
 	Sys fs.FS
 	// Updates, if set, replaces [firmware.System].
 	Updates firmware.Home
+	// RollbackWithoutSealing, if set, names a version that a rollback can lead to and that does not know [sealing].
+	RollbackWithoutSealing func() (version string)
 }
 
 // exam is one run.
@@ -96,6 +98,7 @@ func Examine(ctx context.Context, options Options, report func(Finding)) {
 		e.checkBrokers(ctx)
 		e.checkTrustWarnings()
 		e.checkOCSP(ctx)
+		e.checkSealing()
 		e.checkReaders(ctx)
 		e.checkLEDs()
 		e.checkAgentIsCurrent()

@@ -17,7 +17,8 @@ import (
 )
 
 const (
-	thenReload  = ", then run: sudo apdugate reload"
+	thenReload  = ", then run: " + reload
+	reload      = "sudo apdugate reload"
 	thenRestart = ", then run: " + restart
 	restart     = "sudo systemctl restart apdugate"
 )

@@ -48,7 +48,7 @@ func TestTechnicianOnDebian13(t *testing.T) {
 	d.want("apdugate enrol --cert /mnt/gw-01.pem; systemctl restart apdugate; stat -c '%a %U:%G' /etc/apdugate/device.key", "640 root:apdugate")
 	d.insertCard()
 	d.wantServing("1.0.0")
-	d.want("apdugate doctor --signer /mnt/pki/signer.pem", "ok pcscd", "ok ACL", "ok OCSP")
+	d.want("apdugate doctor --signer /mnt/pki/signer.pem", "ok pcscd", "ok ACL", "ok OCSP", "ok sealing on; may send plain requests: practice")
 
 	// The kernel says who calls.
 	d.want(`systemd-sysusers --inline 'u stranger' 'm reader adm' 'm tech apdugate-admin'

@@ -105,7 +105,7 @@ func (c *doctorCommand) readSigner() ([]*x509.Certificate, error) {
 
 func (p *program) checkup() *checkup.Checkup {
 	return &checkup.Checkup{
-		Options:     doctor.Options{Path: p.Config, Built: cli.Date()},
+		Options:     doctor.Options{Path: p.Config, Built: cli.Date(), RollbackWithoutSealing: p.rollbackWithoutSealing},
 		IsRoot:      isRoot(),
 		ProgramName: os.Args[0],
 		Stderr:      os.Stderr,

@@ -30,6 +30,10 @@ type enrolCommand struct {
 	ProxyPasswordFile string   `placeholder:"FILE" help:"A file that holds the proxy's password. It is copied."`
 	ALPN              []string `name:"alpn" sep:"none" placeholder:"NAME" help:"The ALPN name that the broker wants. May be repeated. An empty value removes it."`
 
+	ClientCA  []string `name:"client-ca" sep:"none" placeholder:"FILE" help:"The CA of the clients that seal. May be repeated. The default is the one that issues this gateway's certificate."`
+	Sealed    bool     `help:"Refuse these clients' plain requests. It needs --client-ca."`
+	NoSealing bool     `help:"Leave sealing off, or turn it off."`
+
 	Cert  string `placeholder:"FILE" help:"The second step: take the signed certificate. - is standard input."`
 	Force bool   `help:"Replace files that differ. The key is never replaced."`
 	JSON  bool   `help:"Print JSON."`
@@ -38,7 +42,8 @@ type enrolCommand struct {
 func (*enrolCommand) Help() string {
 	return `The first step makes the key, a certificate request and the configuration. On a terminal it asks ` +
 		`for what the flags leave out. Have the request signed, and give the certificate in the second step. ` +
-		`Run again, it keeps the proxy and ALPN settings and what narrows trust, and names the keys that it ` +
+		`That turns sealing on for a new gateway, or says why not; plain requests still work. ` +
+		`Run again, it keeps the proxy, ALPN, sealing and what narrows trust, and names the keys that it ` +
 		`drops. To renew, have the same request signed again.
 
 Example:
@@ -64,6 +69,7 @@ func (c *enrolCommand) Run(ctx context.Context, p *program) error {
 	fmt.Print(result.Request)
 	var table cli.Table
 	table.Row("wrote", cmp.Or(strings.Join(result.Written, ", "), "nothing, since all is in place"))
+	table.Row("sealing", result.Sealing.Detail)
 	table.Row("next", result.Next)
 	table.Print()
 	return nil
@@ -76,6 +82,8 @@ func (c *enrolCommand) runStep(ctx context.Context, p *program) (enrol.Result, e
 		Messages:   os.Stderr,
 		ReadInput:  cli.ReadInput,
 		Systemctl:  systemd.Systemctl,
+
+		RollbackWithoutSealing: p.rollbackWithoutSealing,
 	}
 	if cli.IsTerminal(os.Stdin) && !c.JSON && c.Cert != "-" {
 		enrolment.Console = &cli.Console{}
@@ -102,5 +110,6 @@ func (c *enrolCommand) options() enrol.Options {
 		ReleaseKeyFile: c.ReleaseKey,
 		PN532Bus:       c.PN532,
 		Network:        enrol.Network{Proxy: c.Proxy, ProxyPasswordFile: c.ProxyPasswordFile, ALPN: c.ALPN},
+		Sealing:        enrol.Sealing{ClientCAFiles: c.ClientCA, Required: c.Sealed, Off: c.NoSealing},
 	}
 }

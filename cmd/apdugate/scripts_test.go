@@ -32,6 +32,7 @@ import (
 
 // A script that has a file named "agent" gets a running one, with that file's
 // settings added. $CONFIG is its configuration, and $LOG its log and events.
+// With a file named "sealed" too, it and the producer seal.
 func TestScripts(t *testing.T) {
 	clitest.Run(t, startAgent, clitest.Commands{"producer": producer, "await": awaitText, "certify": certify, "unpack": unpack, "type": typeInto, "insert": insert})
 }
@@ -53,8 +54,10 @@ func startAgent(env *testscript.Env) error {
 	if err != nil {
 		return err
 	}
+	_, sealedErr := os.Stat(filepath.Join(env.WorkDir, "sealed"))
 	box, err := sandbox.Start(context.Background(), sandbox.Options{
 		Settings: string(settings), Logger: slog.New(slog.NewTextHandler(log, nil)),
+		Sealed:  sealedErr == nil,
 		OnEvent: func(event api.Event) { fmt.Fprintln(log, "published", event.Summary()) },
 	})
 	if err != nil {

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"apdugate/agent/control"
+	"apdugate/agent/doctor"
 	"apdugate/cmd/internal/cli"
 )
 
@@ -18,7 +19,7 @@ type statusCommand struct {
 
 func (*statusCommand) Help() string {
 	return `It asks the running agent, which answers root and the groups adm and apdugate-admin. In JSON, ` +
-		`durations are nanoseconds.
+		`durations are nanoseconds, and "sealing" is missing while that is off.
 
 Example:
 
@@ -37,6 +38,7 @@ func (c *statusCommand) Run(ctx context.Context, p *program) error {
 	uptime := cli.Span(status.Uptime)
 	table.Row("device", fmt.Sprintf("%s, version %s, up for %s", status.Device, status.Version, uptime))
 	addBroker(&table, status.Broker)
+	table.Row("sealing", doctor.DescribeSealing(status.Sealing))
 	addReaders(&table, status.Readers)
 	for _, cert := range status.Certificates {
 		expiry, colour := cli.DescribeExpiry(cert)
@@ -92,6 +94,8 @@ func addReaders(table *cli.Table, readers []control.Reader) {
 			table.ColouredRow(cli.Red, "  card", "CANNOT BE USED")
 		case lock == nil:
 			table.Row("  card", reader.Card.Type+", free")
+		case lock.Sealed:
+			table.Row("  card", reader.Card.Type+", locked by "+describeOwner(lock)+", sealed, "+describeProgress(lock))
 		default:
 			table.Row("  card", reader.Card.Type+", locked by "+describeOwner(lock)+", "+describeProgress(lock))
 		}

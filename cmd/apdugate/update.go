@@ -80,6 +80,14 @@ func (updateRollback) Run(ctx context.Context, p *program) error {
 	return updateOrders(p.agent().ConfigOrDefaults()).RollBack(ctx, user)
 }
 
+// rollbackWithoutSealing is empty for any configuration but the service's, since no rollback meets that.
+func (p *program) rollbackWithoutSealing() (version string) {
+	if p.Config != config.DefaultPath {
+		return ""
+	}
+	return update.RollbackWithoutSealing(firmware.System, packagedPath)
+}
+
 func updateOrders(cfg *config.Config) *update.Orders {
 	return &update.Orders{
 		Home:      firmware.System,

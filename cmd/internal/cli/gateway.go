@@ -30,7 +30,7 @@ func RunGateway(ctx context.Context, path string, makeDrivers DriverMaker, updat
 	defer signal.Stop(hangups)
 
 	cfg, err := config.Load(path)
-	if err == nil && awaitsCertificate(cfg) {
+	if err == nil && AwaitsCertificate(cfg) {
 		cfg, err = awaitEnrolment(ctx, path, Logger())
 	}
 	if err != nil || cfg == nil {

@@ -17,7 +17,8 @@ import (
 // It tells a certificate that is yet to come from one that has gone missing. apdugate.service knows it too.
 func PendingNote(certificate string) string { return certificate + ".pending" }
 
-func awaitsCertificate(cfg *config.Config) bool {
+// AwaitsCertificate reports whether a gateway stands between the two steps of enrol.
+func AwaitsCertificate(cfg *config.Config) bool {
 	_, noteErr := os.Stat(PendingNote(cfg.MQTT.Cert))
 	_, err := os.Stat(cfg.MQTT.Cert)
 	return cfg.MQTT.Cert != "" && noteErr == nil && errors.Is(err, fs.ErrNotExist)
@@ -44,7 +45,7 @@ func awaitEnrolment(ctx context.Context, path string, log *slog.Logger) (*config
 		case <-time.After(time.Second):
 		}
 		cfg, err := config.Load(path)
-		if err != nil || !awaitsCertificate(cfg) {
+		if err != nil || !AwaitsCertificate(cfg) {
 			return cfg, err
 		}
 	}

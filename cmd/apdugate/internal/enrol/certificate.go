@@ -27,38 +27,44 @@ func (e *Enrolment) TakeCertificate(ctx context.Context, path string) (Result, e
 	if err != nil {
 		return Result{}, cli.Usage(cli.Hint(err, "run apdugate enrol without --cert first"))
 	}
-	chain, err := e.readOwnChain(path, cfg)
+	own, err := e.readOwnIdentity(path, cfg)
 	if err != nil {
 		return Result{}, err
 	}
-	written, err := e.write(ctx, []cli.File{publicFile(cfg.MQTT.Cert, certfile.Encode(chain))})
+	// Sealing comes first, since an agent that waits for the certificate starts as soon as that is there.
+	sealing, sealingFiles, err := e.settleSealing(ctx, cfg, own)
+	if err != nil {
+		return Result{}, err
+	}
+	written, err := e.write(ctx, []cli.File{publicFile(cfg.MQTT.Cert, certfile.Encode(own.Chain))})
 	if err != nil {
 		return Result{}, err
 	}
 	if err := e.endWait(ctx, cfg.MQTT.Cert); err != nil {
 		return Result{}, err
 	}
-	return Result{Device: cfg.Device, Written: written, Next: nextAfterCertificate}, nil
+	written = append(written, sealingFiles...)
+	return Result{Device: cfg.Device, Written: written, Next: nextAfterCertificate, Sealing: sealing}, nil
 }
 
-func (e *Enrolment) readOwnChain(path string, cfg *config.Config) ([]*x509.Certificate, error) {
+func (e *Enrolment) readOwnIdentity(path string, cfg *config.Config) (certs.Identity, error) {
 	name, data, err := e.ReadInput(path)
 	if err != nil {
-		return nil, err
+		return certs.Identity{}, err
 	}
 	key, err := certs.ReadKeyFile(cfg.MQTT.Key)
 	if err != nil {
-		return nil, err
+		return certs.Identity{}, err
 	}
 	list, err := certfile.DecodeChain(path, data, e.Messages)
 	if err != nil {
-		return nil, err
+		return certs.Identity{}, err
 	}
 	chain := certs.ChainOf(key, list)
 	if err := checkDeviceCertificate(chain, cfg.Device); err != nil {
-		return nil, fmt.Errorf("%s: %w", name, err)
+		return certs.Identity{}, fmt.Errorf("%s: %w", name, err)
 	}
-	return chain, nil
+	return certs.Identity{Chain: chain, Key: key}, nil
 }
 
 // checkDeviceCertificate lets one pass that is not valid yet, since a new Pi's clock is often behind.

@@ -5,12 +5,16 @@
 // checks its input and gathers its files in memory, and writes only then, so a refusal leaves
 // nothing behind. Each can be run again: what is in place stays, and the key is never replaced.
 //
+// Sealing that options ask for is written by the first step. Otherwise the second turns it on, since only
+// the certificate tells which CA vouches for the gateway.
+//
 // A new section of the configuration needs a field in [settings], a method that writes it and a
 // line in [settings.encode]. A file that goes with it is added in [Enrolment.plan].
 package enrol
 
 import (
 	"context"
+	"crypto/x509"
 	"fmt"
 	"io"
 	"os"
@@ -29,6 +33,7 @@ const (
 	certName          = "device.pem"
 	brokerCAName      = "broker-ca.pem"
 	anchorsName       = "signer-ca.pem"
+	clientCAName      = "client-ca.pem"
 	releaseKeyName    = "release.pub"
 	proxyPasswordName = "proxy-password"
 )
@@ -51,6 +56,10 @@ type Enrolment struct {
 	// ReadInput reads the certificate's file, and also returns its name for errors.
 	ReadInput func(path string) (name string, data []byte, err error)
 	Systemctl systemd.Command
+	// RollbackWithoutSealing names a version that a rollback can lead to and that does not know [sealing], if any.
+	RollbackWithoutSealing func() (version string)
+	// PublicRoots replaces the system's if set.
+	PublicRoots *x509.CertPool
 }
 
 // Options are the choices of the first step. Errors call them by their flags.
@@ -65,21 +74,23 @@ type Options struct {
 	ReleaseKeyFile string
 	PN532Bus       string
 	Network        Network
+	Sealing        Sealing
 }
 
 // HasAny reports whether a choice was made, apart from those that have a default.
 func (o *Options) HasAny() bool {
 	return o.Device+o.CAFile+o.ReleaseKeyFile+o.PN532Bus != "" ||
 		len(o.Brokers)+len(o.AnchorFiles)+len(o.Clients) > 0 ||
-		o.Network.hasAny()
+		o.Network.hasAny() || o.Sealing.hasAny()
 }
 
 // Result is what a step did, and what is to be done next.
 type Result struct {
-	Device  string   `json:"device"`
-	Written []string `json:"written"`
-	Request string   `json:"request,omitempty"`
-	Next    string   `json:"next"`
+	Device  string       `json:"device"`
+	Written []string     `json:"written"`
+	Request string       `json:"request,omitempty"`
+	Next    string       `json:"next"`
+	Sealing SealingState `json:"sealing"`
 }
 
 const nextAfterBegin = "have this request signed, as with: apdugatectl pki device %s --csr %s. " +
@@ -97,6 +108,9 @@ func (e *Enrolment) Begin(ctx context.Context, options Options) (Result, error) 
 	}
 	key, request, err := e.identityFiles(options.Device)
 	if err != nil {
+		return Result{}, err
+	}
+	if err := e.checkAskedSealing(options, key.Content); err != nil {
 		return Result{}, err
 	}
 	files = append(files, key, request)
@@ -117,6 +131,7 @@ func (e *Enrolment) Begin(ctx context.Context, options Options) (Result, error) 
 		Written: written,
 		Request: string(request.Content),
 		Next:    fmt.Sprintf(nextAfterBegin, options.Device, requestName),
+		Sealing: e.sealingAfterBegin(configuration),
 	}, nil
 }
 
@@ -135,7 +150,11 @@ func (e *Enrolment) plan(options Options, old []byte) (files []cli.File, configu
 	if err != nil {
 		return nil, nil, err
 	}
-	fresh := &settings{options: options, network: network, limits: limits}
+	sealing, err := e.planSealing(options, old)
+	if err != nil {
+		return nil, nil, err
+	}
+	fresh := &settings{options: options, network: network, limits: limits, sealing: sealing}
 	configuration = fresh.encode()
 	if _, err := config.Parse("the configuration", configuration); err != nil {
 		return nil, nil, err

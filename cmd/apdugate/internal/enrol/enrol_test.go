@@ -42,6 +42,7 @@ func newSite(t *testing.T) *site {
 	t.Chdir(t.TempDir())
 	s := &site{t: t, ca: must(devpki.SelfSigned(devpki.CA("ca")))}
 	s.Enrolment = &Enrolment{ConfigFile: "etc/config.toml", Messages: &s.messages, ReadInput: cli.ReadInput}
+	s.RollbackWithoutSealing = func() string { return "" }
 	s.options = Options{
 		Device: "gw", Brokers: []string{"mqtts://b.example"}, AnchorFiles: []string{"ca.pem"},
 		Clients: []string{"practice"}, Mandant: "m1", Workplace: "w1",

@@ -2,6 +2,7 @@ package enrol
 
 import (
 	"encoding/json"
+	"slices"
 
 	"apdugate/agent/config"
 )
@@ -13,6 +14,7 @@ type settings struct {
 	options Options
 	network networkSettings
 	limits  trustLimits
+	sealing sealingSettings
 }
 
 // encode leaves out all defaults, so that the file stays short.
@@ -24,6 +26,7 @@ func (s *settings) encode() []byte {
 	s.writeTrust(file)
 	s.writeUpdate(file)
 	s.writeReader(file)
+	s.sealing.write(file)
 	s.writeAccess(file)
 	return file.content
 }
@@ -81,6 +84,9 @@ func (s *settings) writeAccess(file *tomlFile) {
 		file.set("client", client)
 		file.set("mandant", s.options.Mandant)
 		file.setList("workplaces", s.options.Workplace)
+		if slices.Contains(s.sealing.sealedClients, client) {
+			file.writeLine("sealed = true")
+		}
 	}
 }
 

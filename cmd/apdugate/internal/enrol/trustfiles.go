@@ -34,6 +34,14 @@ func (e *Enrolment) copyTrustFiles(options Options) ([]cli.File, error) {
 		}
 		add(brokerCAName, certfile.Encode(cas), options.CAFile)
 	}
+	if sources := options.Sealing.ClientCAFiles; len(sources) > 0 {
+		cas, err := readAnchors(sources)
+		if err != nil {
+			return nil, fmt.Errorf("--client-ca: %w", err)
+		}
+		e.warnOfPublicCAs(cas)
+		add(clientCAName, certfile.Encode(cas), sources...)
+	}
 	if options.ReleaseKeyFile != "" {
 		key, err := readReleaseKey(options.ReleaseKeyFile)
 		if err != nil {

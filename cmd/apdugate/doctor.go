@@ -104,8 +104,9 @@ func (c *doctorCommand) readSigner() ([]*x509.Certificate, error) {
 }
 
 func (p *program) checkup() *checkup.Checkup {
+	options := doctor.Options{Path: p.Config, Built: cli.Date(), RollbackWithoutSealing: p.rollbackWithoutSealing}
 	return &checkup.Checkup{
-		Options:     doctor.Options{Path: p.Config, Built: cli.Date(), RollbackWithoutSealing: p.rollbackWithoutSealing},
+		Options:     options,
 		IsRoot:      isRoot(),
 		ProgramName: os.Args[0],
 		Stderr:      os.Stderr,

@@ -73,9 +73,11 @@ type outcome struct {
 	resealed bool
 }
 
-func (c *Client) exchange(ctx context.Context, device api.Device, request api.Request) (outcome, error) {
+func (c *Client) exchange(
+	ctx context.Context, device api.Device, request api.Request, hasFreshID bool,
+) (outcome, error) {
 	if c.sealer != nil {
-		return c.exchangeSealed(ctx, device, request)
+		return c.exchangeSealed(ctx, device, request, hasFreshID)
 	}
 	payload, err := json.Marshal(request)
 	if err != nil {

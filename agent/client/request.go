@@ -99,7 +99,7 @@ func (c *Client) do(ctx context.Context, device api.Device, request api.Request,
 			request.ID = rand.Text()
 		}
 		began := time.Now()
-		got, err := c.exchange(ctx, device, request)
+		got, err := c.exchange(ctx, device, request, ownID)
 		reply := got.reply
 		c.boots.note(device, reply.BootID)
 		if err == nil && reply.Status != api.OK {

@@ -33,9 +33,18 @@ type sealedExchange struct {
 	lastHint string
 }
 
-func (c *Client) exchangeSealed(ctx context.Context, device api.Device, request api.Request) (outcome, error) {
-	address := seal.Address{Device: device, ReplyKey: c.sealer.replyKey.Public()}
-	payload, err := json.Marshal(seal.Request{Request: request, Address: address})
+func (c *Client) exchangeSealed(
+	ctx context.Context, device api.Device, request api.Request, hasFreshID bool,
+) (_ outcome, err error) {
+	sealed := seal.Request{Request: request}
+	sealed.Device = device
+	sealed.ReplyKey = c.sealer.replyKey.Public()
+	if !hasFreshID {
+		var end func(answered bool)
+		sealed.Nonce, end = c.sealer.nonces.take(replyKey{device: device, id: request.ID})
+		defer func() { end(err == nil) }()
+	}
+	payload, err := json.Marshal(sealed)
 	if err != nil {
 		return outcome{}, err
 	}
@@ -71,6 +80,7 @@ func (x *sealedExchange) run(ctx context.Context) (outcome, error) {
 			return result, nil
 		}
 		if !errors.Is(err, errKeyReplaced) {
+			x.client.sealer.forget(x.device) // the status may tell the next call what is wrong
 			return result, err
 		}
 		if keys == maxKeys {

@@ -5,12 +5,15 @@ import (
 	"context"
 	"crypto/x509"
 	"errors"
+	"os"
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"apdugate/agent/api"
 	"apdugate/agent/client"
+	"apdugate/agent/control"
 	"apdugate/agent/receipt"
 	"apdugate/agent/sandbox"
 	"apdugate/drivers/sim"
@@ -104,6 +107,50 @@ func TestAClientThatSealsNeverFallsBack(t *testing.T) {
 		edit(&options)
 		if err := options.Validate(); err == nil || !strings.Contains(err.Error(), says) {
 			t.Errorf("got %v, want %q", err, says)
+		}
+	}
+}
+
+func TestASealedRequestThatItsCallerRepeatsGetsTheFirstReply(t *testing.T) {
+	box := startSealed(t, sandbox.Options{Sealed: true})
+	c, err := box.Dial(t.Context(), sandbox.Client)
+	if err != nil {
+		t.Fatal(err)
+	}
+	request := api.Request{ID: "mine", Op: api.StartCardSession}
+	first, firstErr := c.Do(t.Context(), sandbox.Device, request)
+	again, err := c.Do(t.Context(), sandbox.Device, request)
+	if firstErr != nil || err != nil || again.SessionID != first.SessionID {
+		t.Errorf("got %+v and %v, then %+v and %v", first, firstErr, again, err)
+	}
+}
+
+func TestAGatewaysChangeOfCAIsNamed(t *testing.T) {
+	box := startSealed(t, sandbox.Options{Sealed: true})
+	c, err := box.Dial(t.Context(), sandbox.Client)
+	if err != nil {
+		t.Fatal(err)
+	}
+	target := client.Target{Device: sandbox.Device}
+	if _, err := c.Cards(t.Context(), target); err != nil {
+		t.Fatal(err)
+	}
+	otherCA, _ := devpki.SelfSigned(devpki.CA("other"))
+	renewed, _ := otherCA.Issue(devpki.Client(string(sandbox.Device)))
+	base := filepath.Join(box.Dir, string(sandbox.Device))
+	if err := errors.Join(os.Remove(base+".pem"), os.Remove(base+".key"), renewed.Save(base)); err != nil {
+		t.Fatal(err)
+	}
+	socket := filepath.Join(box.Dir, "control.sock")
+	if _, err := control.Ask(t.Context(), socket, control.Request{Op: control.Reload}, time.Minute); err != nil {
+		t.Fatal(err)
+	}
+	for try := 0; !errors.Is(err, client.ErrNotSealed); try++ { // the new status may be a moment behind
+		ctx, cancel := context.WithTimeout(t.Context(), 300*time.Millisecond)
+		_, err = c.Cards(ctx, target)
+		cancel()
+		if err == nil || try == 100 {
+			t.Fatalf("try %d: got %v", try, err)
 		}
 	}
 }

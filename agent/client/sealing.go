@@ -32,6 +32,7 @@ type sealer struct {
 	gateways *seal.Peers
 	// replyKey lasts as long as the client, so that a request that its caller repeats has the same bytes.
 	replyKey *seal.Key
+	nonces   nonces
 
 	mu     sync.Mutex
 	offers map[api.Device]seal.Offer
@@ -107,6 +108,12 @@ func (s *sealer) keep(offer seal.Offer) {
 		clear(s.offers)
 	}
 	s.offers[offer.Device] = offer
+}
+
+func (s *sealer) forget(device api.Device) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.offers, device)
 }
 
 // keyOf waits for a gateway that is offline, as a plain request would.

@@ -61,6 +61,9 @@ func Decode(data []byte) (Receipt, error) {
 // Trust says which gateways to believe.
 type Trust struct {
 	GatewayCAs []*x509.Certificate
+	// Device, if set, is the gateway that has to have answered. Set it, or else look at [Proof.Device]: where one CA
+	// vouches for clients too, a client can sign a receipt as a gateway of its own name.
+	Device api.Device
 	// Distrust holds keys that vouch for nothing, such as a stolen gateway's.
 	Distrust []trust.Key
 	// At is when the gateway's certificate has to be valid. The default is now: a reply's own time proves nothing
@@ -96,6 +99,9 @@ func (r Receipt) Verify(believed Trust) ([]Proof, error) {
 		proof, err := exchange.verify(gateways)
 		if err != nil {
 			return nil, fmt.Errorf("exchange %d: %w", i+1, err)
+		}
+		if believed.Device != "" && proof.Device != believed.Device {
+			return nil, fmt.Errorf("exchange %d is with %.64q, and not with %.64q", i+1, proof.Device, believed.Device)
 		}
 		proofs = append(proofs, proof)
 	}

@@ -50,6 +50,9 @@ func TestOnlyTheGatewaysAnswerToThatRequestIsProof(t *testing.T) {
 	believed := receipt.Trust{GatewayCAs: []*x509.Certificate{pki.CA.Cert}}
 	later := believed
 	later.At = time.Now().AddDate(3, 0, 0)
+	named := believed
+	named.Device = "gw"
+	toItself := client.Sign("practice", api.Request{ID: "1"})
 	stolen := believed
 	stolen.Distrust = []trust.Key{trust.KeyOf(gateway.Certificate)}
 
@@ -67,6 +70,8 @@ func TestOnlyTheGatewaysAnswerToThatRequestIsProof(t *testing.T) {
 		"another gateway's":    {request, answer(pki.Identity("gw-2"), request), believed, `not for "gw"`},
 		"a namesake's":         {request, answer(sealtest.NewPKI().Identity("gw"), request), believed, "trust anchor"},
 		"the other way around": {reply, request, believed, "typ must be"},
+		"the named gateway":    {request, reply, named, ""},
+		"a client as gateway":  {toItself, answer(client.Identity, toItself), named, `not with "gw"`},
 		"expired":              {request, reply, later, "expired"},
 		"a stolen key":         {request, reply, stolen, "distrusted"},
 		"no CA":                {request, reply, receipt.Trust{}, "no trust anchor"},

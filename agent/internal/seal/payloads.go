@@ -58,6 +58,8 @@ type Address struct {
 type Request struct {
 	api.Request
 	Address
+	// Nonce makes the payload, and so its reply, unlike any earlier one. A gateway does not read it.
+	Nonce string `json:"nonce,omitempty"`
 }
 
 // ReplyKeyIn returns the key that a request wants its reply sealed to, if the request is for this gateway.

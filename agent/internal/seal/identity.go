@@ -11,6 +11,7 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
+	"io"
 	"slices"
 
 	"github.com/go-jose/go-jose/v4"
@@ -51,6 +52,9 @@ func NewIdentity(own tls.Certificate, name string) (*Identity, error) {
 	if err != nil {
 		return nil, err
 	}
+	if algorithm == jose.PS256 {
+		key = hashSizedSalt{key}
+	}
 	id := &Identity{Certificate: cert, key: jose.SigningKey{Algorithm: algorithm, Key: cryptosigner.Opaque(key)}}
 	for _, der := range own.Certificate {
 		if _, err := x509.ParseCertificate(der); err != nil { // as a receiver's JOSE library would
@@ -59,6 +63,14 @@ func NewIdentity(own tls.Certificate, name string) (*Identity, error) {
 		id.chain = append(id.chain, base64.StdEncoding.EncodeToString(der))
 	}
 	return id, nil
+}
+
+// hashSizedSalt signs with the salt of RFC 7518 §3.5. cryptosigner asks for the longest, which others refuse.
+type hashSizedSalt struct{ crypto.Signer }
+
+func (k hashSizedSalt) Sign(random io.Reader, digest []byte, options crypto.SignerOpts) ([]byte, error) {
+	pss := &rsa.PSSOptions{SaltLength: rsa.PSSSaltLengthEqualsHash, Hash: options.HashFunc()}
+	return k.Signer.Sign(random, digest, pss)
 }
 
 // Sign returns a compact JWS.

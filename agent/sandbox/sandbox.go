@@ -173,7 +173,8 @@ func (s *Sandbox) startGateway(ctx context.Context, options Options) error {
 		identity = identityKeys
 		options.Settings += sealingTable
 	}
-	settings := append(fmt.Appendf(nil, configuration, Device, s.Broker, identity, Client, OtherClient), options.Settings...)
+	settings := fmt.Appendf(nil, configuration, Device, s.Broker, identity, Client, OtherClient)
+	settings = append(settings, options.Settings...)
 	if err := os.WriteFile(path, settings, 0o600); err != nil {
 		return err
 	}

@@ -7,6 +7,7 @@ import (
 	"github.com/alecthomas/kong"
 
 	"apdugate/agent/client"
+	"apdugate/agent/config"
 	"apdugate/agent/receipt"
 	"apdugate/cmd/internal/cli"
 	"apdugate/scenario/certs"
@@ -15,7 +16,7 @@ import (
 
 // sealFlags says which gateways to believe.
 type sealFlags struct {
-	GatewayCA       fileList `name:"gateway-ca" env:"APDUGATE_GATEWAY_CA" placeholder:"FILE" help:"The CA of the gateways' certificates. With it, requests are sealed with --cert, and only a gateway's signed reply counts."`
+	GatewayCA       fileList `name:"gateway-ca" env:"APDUGATE_GATEWAY_CA" placeholder:"FILE" help:"The CA of the gateways' certificates. With it, every request is sealed, and only a gateway's signed reply counts. Status, events and update states are not signed."`
 	GatewayDistrust fileList `env:"APDUGATE_GATEWAY_DISTRUST" placeholder:"FILE" help:"Keys that vouch for no gateway, such as a stolen one's."`
 }
 
@@ -29,7 +30,7 @@ func (f *sealFlags) read() (receipt.Trust, error) {
 		}
 		return receipt.Trust{}, nil
 	}
-	cas, err := certs.ReadFiles(f.GatewayCA...)
+	cas, err := config.ReadAnchors(certs.Default(), f.GatewayCA...)
 	if err != nil {
 		return receipt.Trust{}, fmt.Errorf("--gateway-ca: %w", err)
 	}

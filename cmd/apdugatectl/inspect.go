@@ -15,20 +15,23 @@ type inspectCommand struct {
 	Certificate []string    `sep:"none" placeholder:"FILE" help:"The signer's certificate, where the CMS lacks it."`
 	JSON        bool        `help:"Print JSON."`
 	Verify      verifyFlags `embed:"" group:"Verifying the signer"`
+	Gateways    sealFlags   `embed:"" group:"Verifying a receipt"`
 }
 
 func (*inspectCommand) Help() string {
 	return "It takes a CMS, a JWT, a Scenario, a Scenario7816, a ResultList or a certificate (binary, PEM, base64 " +
-		`or hex), a JSON request or reply, or a script. The exit status is 1 if a check fails.
+		`or hex), a JSON request, reply or status, a sealed message, a script, or a receipt of "send --receipt". ` +
+		`The exit status is 1 if a check fails. Once a gateway's certificate has expired, its receipts need --at.
 
 Examples:
 
     apdugatectl inspect open.cms --anchor pki/signer-ca.pem --ocsp online
-    apdugatectl inspect token.jwt --anchor root.pem --at 2025-11-17`
+    apdugatectl inspect token.jwt --anchor root.pem --at 2025-11-17
+    apdugatectl inspect receipt.json --gateway-ca pki/broker-ca.pem`
 }
 
 func (c *inspectCommand) Run(ctx context.Context) error {
-	name, data, err := cli.ReadInput(c.File)
+	name, data, err := c.read()
 	if err != nil {
 		return err
 	}
@@ -36,6 +39,7 @@ func (c *inspectCommand) Run(ctx context.Context) error {
 		DocumentFile:     c.Document,
 		CertificateFiles: c.Certificate,
 		Signer:           c.Verify.signerCheck(),
+		Gateways:         c.Gateways.read,
 	}
 	report, err := inspector.Examine(ctx, name, data)
 	if err != nil {
@@ -47,6 +51,13 @@ func (c *inspectCommand) Run(ctx context.Context) error {
 		return err
 	}
 	return report.FirstFailure()
+}
+
+func (c *inspectCommand) read() (name string, data []byte, err error) {
+	if large := inspect.ReadLargeReceipt(c.File); large != nil {
+		return c.File, large, nil
+	}
+	return cli.ReadInput(c.File)
 }
 
 type verifyFlags struct {

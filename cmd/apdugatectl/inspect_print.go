@@ -6,11 +6,18 @@ import (
 
 	"apdugate/cmd/apdugatectl/internal/inspect"
 	"apdugate/cmd/internal/cli"
+	"apdugate/cmd/internal/transcript"
 )
 
 func printInspection(report *inspect.Report) {
 	printField("kind", report.Kind)
 	printField("outcome", report.Outcome)
+	printField("note", report.Note)
+	if key := report.SealingKey; key != nil {
+		printField("sealing key", fmt.Sprintf("%.16s, x = %.43s", key.Key.Curve, key.Key.X))
+		printField("  gateway", string(key.Gateway))
+		printField("  boot id", key.BootID)
+	}
 	if report.Signer != nil {
 		printSigner(report.Signer)
 	}
@@ -29,6 +36,29 @@ func printInspection(report *inspect.Report) {
 		printField(check.Name, describeCheck(check))
 	}
 	printContent(report)
+	for i, exchange := range report.Exchanges {
+		cli.Printf("\n")
+		printField("exchange", fmt.Sprintf("%d of %d", i+1, len(report.Exchanges)))
+		printExchange(exchange)
+	}
+}
+
+func printExchange(exchange inspect.Exchange) {
+	printField("gateway", string(exchange.Gateway))
+	printField("  issuer", exchange.GatewayCertificate.Issuer)
+	printField("client", exchange.Client)
+	if !exchange.Time.IsZero() {
+		printField("time", exchange.Time.UTC().Format(time.RFC3339)+", by the gateway's clock")
+	}
+	printInspection(exchange.Report)
+	if exchange.InDoubt {
+		printField("in doubt", "the card may have run more than the responses show")
+	}
+	transcript.Print(exchange.Commands)
+	for _, call := range exchange.Unanswered {
+		transcript.PrintHex("> ", call.Command, call.Name)
+		cli.Printf("  no response\n")
+	}
 }
 
 // printField leaves out what is empty.
@@ -57,6 +87,8 @@ func describeTimeSpan(millis int64) string {
 
 func describeCheck(check inspect.Check) string {
 	switch {
+	case check.Result == inspect.Failed && check.Code == 0:
+		return "FAILED: " + check.Message
 	case check.Result == inspect.Failed:
 		return fmt.Sprintf("FAILED %d: %s", check.Code, check.Message)
 	case check.Message != "":

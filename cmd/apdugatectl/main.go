@@ -11,7 +11,7 @@ type program struct {
 	Send     sendCommand        `cmd:"" help:"Run scripts on a gateway's card."`
 	Cards    cardsCommand       `cmd:"" help:"List a gateway's cards."`
 	Sign     signCommand        `cmd:"" help:"Turn a script into a signed scenario."`
-	Inspect  inspectCommand     `cmd:"" help:"Explain and verify a scenario, an envelope or a ResultList."`
+	Inspect  inspectCommand     `cmd:"" help:"Explain and verify a scenario, an envelope or a receipt."`
 	PKI      pkiCommand         `cmd:"" name:"pki" help:"Make certificates for development, and answer OCSP for them."`
 	Fleet    fleetCommand       `cmd:"" help:"Look after many gateways."`
 	Release  releaseCommand     `cmd:"" help:"Make release keys, and sign updates."`

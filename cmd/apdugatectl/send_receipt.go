@@ -5,6 +5,7 @@ import (
 	"os"
 
 	"apdugate/agent/receipt"
+	"apdugate/cmd/apdugatectl/internal/inspect"
 	"apdugate/cmd/internal/cli"
 )
 
@@ -39,10 +40,14 @@ func (f *receiptFile) save(kept receipt.Receipt) error {
 	if f == nil || len(kept.Exchanges) == f.exchanges {
 		return nil
 	}
-	if err := cli.ReplaceFile(f.holding(kept)); err != nil {
+	file := f.holding(kept)
+	if err := cli.ReplaceFile(file); err != nil {
 		return fmt.Errorf("the gateway has answered, but the receipt cannot be written: %w", err)
 	}
 	f.exchanges = len(kept.Exchanges)
+	if len(file.Content) > inspect.MaxReceiptSize {
+		return fmt.Errorf("the receipt has grown past the %d MiB that inspect reads", inspect.MaxReceiptSize>>20)
+	}
 	return nil
 }
 

@@ -20,10 +20,15 @@ type Response struct {
 	Meaning string `json:"meaning"`
 }
 
-// Exchange is a command that ran, explained.
-type Exchange struct {
+// Call is a command, explained.
+type Call struct {
 	Command Hex    `json:"command"`
 	Name    string `json:"name"`
+}
+
+// Exchange is a command that ran, explained.
+type Exchange struct {
+	Call
 	Response
 }
 
@@ -38,19 +43,23 @@ func OfResponse(response apdu.Response) Response {
 	return Response{response.Data(), response.Status().String(), response.Status().Meaning()}
 }
 
+// OfCommand explains one command.
+func OfCommand(command []byte) Call {
+	call := Call{command, apdu.Describe(command)}
+	// Transcripts end up in logs and tickets, and these commands carry PINs.
+	if len(command) > 5 && slices.Contains([]byte{0x20, 0x21, 0x24, 0x26, 0x28, 0x2C}, command[1]) {
+		call.Command = call.Command[:4]
+		call.Name += ", data not shown"
+	}
+	return call
+}
+
 // Of pairs a script's commands with the responses that came.
 func Of(script scenario.Scenario7816, results scenario.ResultList) []Exchange {
 	steps := script.Steps()
 	var views []Exchange
 	for i, response := range results[:min(len(results), len(steps))] {
-		command := steps[i].Command
-		view := Exchange{Hex(command), apdu.Describe(command), OfResponse(response)}
-		// Transcripts end up in logs and tickets, and these commands carry PINs.
-		if slices.Contains([]byte{0x20, 0x21, 0x24, 0x26, 0x28, 0x2C}, command[1]) && len(command) > 5 {
-			view.Command = view.Command[:4]
-			view.Name += ", data not shown"
-		}
-		views = append(views, view)
+		views = append(views, Exchange{OfCommand(steps[i].Command), OfResponse(response)})
 	}
 	return views
 }

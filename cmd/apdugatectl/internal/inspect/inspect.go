@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"strings"
 
+	"apdugate/agent/receipt"
 	"apdugate/scenario/certs"
 	"apdugate/scenario/text"
 )
@@ -21,6 +22,8 @@ type Inspector struct {
 	// CertificateFiles hold the signer's certificate, where a CMS lacks it.
 	CertificateFiles []string
 	Signer           SignerCheck
+	// Gateways, if set, returns whose receipts to believe. Only a receipt calls it, and the time is that of Signer.
+	Gateways func() (receipt.Trust, error)
 }
 
 // Examine reports on data, which errors call name.

@@ -20,6 +20,8 @@ import (
 type Report struct {
 	Kind           string                `json:"kind"`
 	Outcome        string                `json:"outcome,omitempty"`
+	Note           string                `json:"note,omitempty"`
+	SealingKey     *SealingKey           `json:"sealingKey,omitempty"`
 	Signer         *Certificate          `json:"signer,omitempty"`
 	SessionID      string                `json:"sessionId,omitempty"`
 	Counter        *int                  `json:"sequenceCounter,omitempty"`
@@ -29,6 +31,7 @@ type Report struct {
 	Cards          []api.Card            `json:"cards,omitempty"`
 	VerifiedAt     time.Time             `json:"verifiedAt,omitzero"`
 	Checks         []Check               `json:"checks"`
+	Exchanges      []Exchange            `json:"exchanges,omitempty"`
 }
 
 // Element is one of a scenario, as a line of a script.
@@ -58,8 +61,16 @@ const (
 // FirstFailure returns nil if no check has failed.
 func (r *Report) FirstFailure() error {
 	for _, check := range r.Checks {
-		if check.Result == Failed {
+		switch {
+		case check.Result == Failed && check.Code == 0:
+			return fmt.Errorf("the %s check failed", check.Name)
+		case check.Result == Failed:
 			return fmt.Errorf("the %s check failed with %d", check.Name, int(check.Code))
+		}
+	}
+	for i, exchange := range r.Exchanges {
+		if err := exchange.FirstFailure(); err != nil {
+			return fmt.Errorf("exchange %d: %w", i+1, err)
 		}
 	}
 	return nil
@@ -71,6 +82,11 @@ func (r *Report) addCheck(name string, err error) {
 		check = Check{Name: name, Result: Failed, Code: scenario.CodeOf(err), Message: scenario.MessageOf(err)}
 	}
 	r.Checks = append(r.Checks, check)
+}
+
+// failCheck is for a check that no gateway makes, and that therefore has no code.
+func (r *Report) failCheck(name, why string) {
+	r.Checks = append(r.Checks, Check{Name: name, Result: Failed, Message: why})
 }
 
 func (r *Report) skipCheck(name, why string) {

@@ -1,12 +1,15 @@
 package inspect
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"strings"
 
 	"apdugate/agent/api"
+	"apdugate/agent/receipt"
 	"apdugate/cmd/internal/cli"
 	"apdugate/scenario"
 	"apdugate/scenario/envelope"
@@ -17,7 +20,11 @@ func (in Inspector) examineText(ctx context.Context, name string, data []byte, d
 	case decoded == "":
 		return nil, fmt.Errorf("%s is empty", name)
 	case strings.HasPrefix(decoded, "{"):
-		return in.examineMessage(ctx, name, []byte(decoded))
+		return in.examineJSON(ctx, name, []byte(decoded))
+	case isJWE(decoded):
+		return examineJWE(decoded), nil
+	case headerOf(decoded).Type == sealingKeyType:
+		return examineSealingKey(decoded), nil
 	case isJWT(decoded), isSMIME(decoded):
 		return in.examineEnvelope(ctx, data, envelope.Beside{})
 	}
@@ -38,6 +45,21 @@ func examineScript(name string, data []byte) (*Report, error) {
 	return report, nil
 }
 
+func (in Inspector) examineJSON(ctx context.Context, name string, data []byte) (*Report, error) {
+	kept, err := receipt.Decode(data)
+	switch {
+	case err == nil:
+		return in.examineReceipt(ctx, name, kept)
+	case !errors.Is(err, receipt.ErrNoReceipt):
+		return nil, fmt.Errorf("%s: %w", name, err)
+	case bytes.Contains(data, []byte(`"apdugateReceipt"`)):
+		return nil, fmt.Errorf("%s is a receipt that is damaged or cut short", name)
+	case isStatus(data):
+		return examineStatus(name, data)
+	}
+	return in.examineMessage(ctx, name, data)
+}
+
 func (in Inspector) examineMessage(ctx context.Context, name string, data []byte) (*Report, error) {
 	notMessage := func(err error) error { return fmt.Errorf("%s is not a request or a reply: %w", name, err) }
 	var reply api.Reply
@@ -55,12 +77,16 @@ func (in Inspector) examineMessage(ctx context.Context, name string, data []byte
 }
 
 func examineReply(reply api.Reply) *Report {
-	report := &Report{Kind: "reply", Outcome: string(reply.Status), SessionID: reply.SessionID, Cards: reply.Cards}
-	if reply.Code != 0 {
-		report.Outcome = fmt.Sprintf("%s %d: %s", reply.Status, reply.Code, reply.Message)
-	}
+	report := &Report{Kind: "reply", Outcome: outcomeOf(reply), SessionID: reply.SessionID, Cards: reply.Cards}
 	report.addResults(reply.Results())
 	return report
+}
+
+func outcomeOf(reply api.Reply) string {
+	if reply.Code == 0 {
+		return string(reply.Status)
+	}
+	return fmt.Sprintf("%s %d: %s", reply.Status, reply.Code, reply.Message)
 }
 
 func (in Inspector) examineRequest(ctx context.Context, name string, request api.Request) (*Report, error) {

@@ -7,7 +7,6 @@ import (
 	"slices"
 
 	"apdugate/agent/api"
-	"apdugate/cmd/apdugatectl/internal/fleet"
 	"apdugate/cmd/internal/cli"
 )
 
@@ -24,6 +23,9 @@ func (*fleetStatus) Help() string {
 		"or went wrong, and certificates that end within 30 days. With an inventory it also shows gateways " +
 		`that never came, and strangers: names that pose as a gateway and are not listed as one.
 
+Once any gateway seals, SEALING says off or offered; with --gateway-ca an offered key is verified or refused. ` +
+		`Only that key is signed: the rest of a status, and the update states, are the broker's word.
+
 Example:
 
     apdugatectl fleet status --attention`
@@ -39,22 +41,26 @@ func (c *fleetStatus) Run(ctx context.Context) error {
 		return err
 	}
 	defer connection.Close()
-	rows := chosen.Entries(view)
+	rows := []statusRow{}
+	for _, entry := range chosen.Entries(view) {
+		rows = append(rows, c.withSealing(connection, entry))
+	}
 	summary := summarise(rows)
+	anySeals := slices.ContainsFunc(rows, func(r statusRow) bool { return r.SealingKey != "" })
 	if c.Attention { // one that is offline has no readers
-		rows = slices.DeleteFunc(rows, func(r fleet.Entry) bool { return len(r.Readers) > 0 && len(notesOn(r)) == 0 })
+		rows = slices.DeleteFunc(rows, func(r statusRow) bool { return len(r.Readers) > 0 && len(notesOn(r)) == 0 })
 	}
 	if c.JSON {
 		return cli.PrintJSON(rows)
 	}
 	if len(rows) > 0 {
-		printGateways(rows)
+		printGateways(rows, c.Broker.Seal.seals() || anySeals)
 	}
 	cli.Printf("%s\n", summary)
 	return nil
 }
 
-func summarise(rows []fleet.Entry) string {
+func summarise(rows []statusRow) string {
 	var online, missing, strangers int
 	for _, row := range rows {
 		switch {
@@ -77,15 +83,23 @@ func summarise(rows []fleet.Entry) string {
 }
 
 // printGateways puts notes on lines of their own, where they have room.
-func printGateways(rows []fleet.Entry) {
-	widths := []int{len("GATEWAY") + 2, len("offline") + 2, len("VERSION") + 2, len("READERS") + 2, len("CARDS") + 2}
+func printGateways(rows []statusRow, withSealing bool) {
+	var widths []int
+	for _, word := range []string{"GATEWAY", "offline", "VERSION", "READERS", "CARDS", "UPDATE"} {
+		widths = append(widths, len(word)+2)
+	}
 	for _, row := range rows {
 		widths[0] = max(widths[0], len(row.Device)+2)
 		widths[1] = max(widths[1], len(describeState(row))+2)
 		widths[2] = max(widths[2], min(len(row.Version), 40)+2)
+		widths[5] = max(widths[5], min(len(row.Update.Phase), 40)+2)
 	}
 	heading := cli.Table{Widths: widths}
-	heading.Row("GATEWAY", "STATE", "VERSION", "READERS", "CARDS", "UPDATE")
+	columns := []string{"GATEWAY", "STATE", "VERSION", "READERS", "CARDS", "UPDATE"}
+	if withSealing {
+		columns = append(columns, "SEALING")
+	}
+	heading.Row(columns...)
 	heading.Print()
 	for _, row := range rows {
 		colour := cli.Red
@@ -99,8 +113,10 @@ func printGateways(rows []fleet.Entry) {
 		}
 		version := fmt.Sprintf("%.40s", cmp.Or(row.Version, "-"))
 		update := string(cmp.Or(row.Update.Phase, "-"))
+		sealing := string(cmp.Or(row.Sealing, "-"))
 		line := cli.Table{Widths: widths}
-		line.ColouredRow(colour, string(row.Device), describeState(row), version, readers, cards, update)
+		cells := []string{string(row.Device), describeState(row), version, readers, cards, update, sealing}
+		line.ColouredRow(colour, cells[:len(columns)]...)
 		var notes cli.Table
 		for _, note := range notesOn(row) {
 			notes.ColouredRow(cli.Yellow, "  !", note)
@@ -110,7 +126,7 @@ func printGateways(rows []fleet.Entry) {
 	}
 }
 
-func describeState(r fleet.Entry) string {
+func describeState(r statusRow) string {
 	switch {
 	case r.Stranger != "":
 		return "stranger"
@@ -124,13 +140,16 @@ func describeState(r fleet.Entry) string {
 	return "offline"
 }
 
-func notesOn(r fleet.Entry) []string {
+func notesOn(r statusRow) []string {
 	if r.Stranger != "" {
 		return []string{r.Stranger}
 	}
 	notes := slices.Clone(r.Warnings)
 	if r.Missing {
 		notes = append(notes, "it never came, or the broker lacks its status; if it runs, restart it")
+	}
+	if r.SealingFault != "" {
+		notes = append(notes, r.SealingFault)
 	}
 	if phase := r.Update.Phase; phase != "" && phase != api.UpdateIdle && phase != api.UpdateInstalled {
 		notes = append(notes, "update "+cli.DescribeUpdate(r.Update))

@@ -19,6 +19,7 @@ const securityStatusNotSatisfied applets.Refusal = 0x6982
 type recordingSession struct {
 	out          Output
 	session      *client.Session
+	secrets      *secrets
 	roundTrips   int
 	lastCommands scenario.Scenario7816
 }
@@ -40,7 +41,8 @@ func (d *Demo) swapCard(ctx context.Context, card sim.Card) (*recordingSession, 
 	if err != nil {
 		return nil, err
 	}
-	return &recordingSession{out: d.out, session: session}, nil
+	d.secrets.addSession(session)
+	return &recordingSession{out: d.out, session: session, secrets: &d.secrets}, nil
 }
 
 // runStepsAndClose ends the session after a failure too.
@@ -56,7 +58,9 @@ func (d *Demo) runStepsAndClose(ctx context.Context, s *recordingSession, steps 
 func (s *recordingSession) Run(ctx context.Context, commands scenario.Scenario7816) (scenario.ResultList, error) {
 	s.roundTrips++
 	s.lastCommands = commands
-	return s.session.Run(ctx, commands)
+	results, err := s.session.Run(ctx, commands)
+	s.secrets.addRun(commands, results)
+	return results, err
 }
 
 // conclude tells how a step went, if its error is the one that it should be.

@@ -2,6 +2,7 @@
 //
 // Each card has a tour, which is a list of steps. A step does what its title says against the real gateway, and
 // fails unless the outcome is the one that it tells of. A new step is one method, and one line in that list.
+// All tours are sealed, and end with a search of what the broker has carried.
 package demo
 
 import (
@@ -50,17 +51,31 @@ type Demo struct {
 	sandbox *sandbox.Sandbox
 	egk     *countingCard
 	events  chan api.Event
+	tap     *sandbox.Tap
+	secrets secrets
+	steps   int
 }
 
 // Start returns once the gateway has its card, an eGK.
 func Start(ctx context.Context, out Output) (*Demo, error) {
+	return start(ctx, out, sandbox.Options{Sealed: true})
+}
+
+func start(ctx context.Context, out Output, options sandbox.Options) (*Demo, error) {
 	egk, err := sim.NewEGK()
 	if err != nil {
 		return nil, err
 	}
 	d := &Demo{out: out, egk: &countingCard{Card: egk}, events: make(chan api.Event, eventBacklog)}
-	d.sandbox, err = sandbox.Start(ctx, sandbox.Options{Card: d.egk, OnEvent: d.queueEvent})
+	options.Card = d.egk
+	options.OnEvent = d.queueEvent
+	d.sandbox, err = sandbox.Start(ctx, options)
 	if err != nil {
+		return nil, err
+	}
+	d.tap, err = d.sandbox.Tap(ctx)
+	if err != nil {
+		d.Close()
 		return nil, err
 	}
 	return d, nil
@@ -81,6 +96,9 @@ func (d *Demo) Show(ctx context.Context, card Card) (shellLines []string, err er
 		return nil, fmt.Errorf("there is no demo of %q", card)
 	}
 	commands, err := show(ctx)
+	if err == nil {
+		err = d.runSteps(ctx, []step{{"What the broker saw of all this.", d.showBrokersView}})
+	}
 	if err != nil {
 		return nil, fmt.Errorf("the demo did not go as it should: %w", err)
 	}
@@ -91,6 +109,9 @@ func (d *Demo) exports() []string {
 	return []string{
 		fmt.Sprintf("export APDUGATE_BROKER=%s APDUGATE_DEVICE=%s APDUGATE_CLIENT=%s",
 			d.sandbox.Broker, sandbox.Device, sandbox.Client),
+		"export APDUGATE_GATEWAY_CA=" + Quote(d.path("ca.pem")),
+		"export APDUGATE_CERT=" + Quote(d.path(sandbox.Client+".pem")),
+		"export APDUGATE_KEY=" + Quote(d.path(sandbox.Client+".key")),
 		"export APDUGATE_SIGNER_CERT=" + Quote(d.path("signer.pem")),
 		"export APDUGATE_SIGNER_KEY=" + Quote(d.path("signer.key")),
 	}
@@ -107,8 +128,9 @@ type step struct {
 }
 
 func (d *Demo) runSteps(ctx context.Context, steps []step) error {
-	for i, step := range steps {
-		d.out.Step(i+1, step.title)
+	for _, step := range steps {
+		d.steps++
+		d.out.Step(d.steps, step.title)
 		if err := step.run(ctx); err != nil {
 			return err
 		}

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 
+	"apdugate/agent/sandbox"
 	"apdugate/cmd/internal/transcript"
 	"apdugate/drivers/sim"
 	"apdugate/scenario"
@@ -25,11 +26,28 @@ func (r *recorder) Exchanges(exchanges []transcript.Exchange) {
 	}
 }
 
+const brokersView = `\S+/request/practice +\d+ bytes +eyJ.*\n\S+/reply/practice +\d+ bytes +eyJ.*\nsearched all \d\d+ messages.*\n.*\n`
+
+func TestTheSearchFindsWhatIsNotSealed(t *testing.T) {
+	for _, card := range []Card{EGK, Door, Carshare} {
+		var out recorder
+		d, err := start(t.Context(), &out, sandbox.Options{})
+		if err != nil {
+			t.Fatal(err)
+		}
+		_, err = d.Show(t.Context(), card)
+		d.Close()
+		if err == nil || !strings.HasSuffix(err.Error(), "could read: command, response, session id") {
+			t.Errorf("%s: got %v after:\n%s", card, err, &out)
+		}
+	}
+}
+
 func TestTours(t *testing.T) {
 	for card, want := range map[Card]string{
-		EGK:      `^1. 9000\n9000\n9000\n2. refused with 4286: .*\n3. refused with 4115: .*\n4. refused with 4093: .*\n5. .*Value true\nrefused with 4287: .*\n.*Value false\n$`,
-		Door:     `^1. granted \[round trips: \d\]\n2. the door opens .*\n3. the door stays shut .*\n4. refused: .* \[round trips: 1\]\n5. refused: .*\n$`,
-		Carshare: `^1. personalised .*\n2. the balance is 20 km .*\n3. drove 12 km .*\n4. refused: .*\n5. refused: .*\n6. drove 8 km, then refused: .*\n$`,
+		EGK:      `^1. 9000\n9000\n9000\n2. refused with 4286: .*\n3. refused with 4115: .*\n4. refused with 4093: .*\n5. .*Value true\nrefused with 4287: .*\n.*Value false\n6. ` + brokersView + `$`,
+		Door:     `^1. granted \[round trips: \d\]\n2. the door opens .*\n3. the door stays shut .*\n4. refused: .* \[round trips: 1\]\n5. refused: .*\n6. ` + brokersView + `$`,
+		Carshare: `^1. personalised .*\n2. the balance is 20 km .*\n3. drove 12 km .*\n4. refused: .*\n5. refused: .*\n6. drove 8 km, then refused: .*\n7. ` + brokersView + `$`,
 	} {
 		t.Run(string(card), func(t *testing.T) {
 			var out recorder

@@ -53,7 +53,7 @@ func (d *Demo) showEGK(ctx context.Context) ([]string, error) {
 	}
 	t := &egkTour{Demo: d, script: script, signer: &recordingSigner{signer: d.sandbox.Signer}}
 	err = d.runSteps(ctx, []step{
-		{"The practice opens a session and reads the card.", t.readCard},
+		{"The practice opens a sealed session and reads the card.", t.readCard},
 		{"The same signed scenario is sent again.", t.replay},
 		{"Its counter is raised without the signer's key.", t.forgeCounter},
 		{"A second client wants the card.", t.openAsSecondClient},
@@ -83,6 +83,8 @@ func (t *egkTour) readCard(ctx context.Context) (err error) {
 		return err
 	}
 	results, err := t.session.Run(ctx, t.script)
+	t.secrets.addSession(t.session)
+	t.secrets.addRun(t.script, results)
 	t.out.Exchanges(transcript.Of(t.script, results))
 	if err != nil {
 		return err
@@ -124,6 +126,7 @@ func (t *egkTour) sendTooLate(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	t.secrets.addSession(session)
 	if err := t.awaitTimeoutEvent(ctx, true); err != nil {
 		return err
 	}

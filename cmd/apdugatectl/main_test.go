@@ -35,7 +35,7 @@ func TestScripts(t *testing.T) {
 		env.Vars = append(env.Vars, "APDUGATE_BROKER="+box.Broker, "APDUGATE_DEVICE="+string(sandbox.Device), "APDUGATE_CLIENT="+sandbox.Client,
 			"SANDBOX="+box.Dir, "APDUGATE_SIGNER_CERT="+filepath.Join(box.Dir, "signer.pem"), "APDUGATE_SIGNER_KEY="+filepath.Join(box.Dir, "signer.key"))
 		return nil
-	}, nil)
+	}, clitest.Commands{"alter": alter})
 }
 
 func TestWhatDemoKeepPrintsCanBePasted(t *testing.T) {
@@ -55,6 +55,16 @@ func TestWhatDemoKeepPrintsCanBePasted(t *testing.T) {
 	result, err := exec.CommandContext(t.Context(), "sh", "-ec", paste).CombinedOutput()
 	if err != nil || strings.Count(string(result), "9000 success") != 4 {
 		t.Errorf("%s\n%v\n%s", printed, err, result)
+	}
+	for script, want := range map[string]string{
+		"apdugatectl fleet status": "verified",
+		"unset APDUGATE_GATEWAY_CA APDUGATE_CERT APDUGATE_KEY; apdugatectl cards": "eGK",
+	} {
+		result, err := exec.CommandContext(t.Context(), "sh", "-ec", paste+script).CombinedOutput()
+		_, last, _ := strings.Cut(string(result), "success")
+		if err != nil || !strings.Contains(last, want) {
+			t.Errorf("%s: %v\n%s", script, err, result)
+		}
 	}
 	if err := demo.Process.Signal(os.Interrupt); err != nil {
 		t.Fatal(err)

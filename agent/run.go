@@ -34,8 +34,6 @@ func (a *Agent) Run(ctx context.Context) {
 	// The readers and the broker outlive ctx, for the scenarios that are still running.
 	serving, stopServing := context.WithCancel(context.WithoutCancel(ctx))
 	var workers sync.WaitGroup
-	defer workers.Wait()
-	defer stopServing()
 	a.start(serving, &workers)
 	if p.updates != nil {
 		workers.Go(func() { p.updates.Run(ctx) })
@@ -49,6 +47,8 @@ func (a *Agent) Run(ctx context.Context) {
 	grace, cancel := context.WithTimeout(serving, stopGrace)
 	defer cancel()
 	p.engine.Close(grace)
+	stopServing()
+	workers.Wait() // not deferred: a panic would wait for the updates, which follow ctx
 }
 
 func (a *Agent) start(ctx context.Context, workers *sync.WaitGroup) {

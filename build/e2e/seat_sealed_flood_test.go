@@ -75,6 +75,9 @@ func TestSealedJunkStarvesNoOtherClient(t *testing.T) {
 				must(profile.open(t, plain.Client, gw01, s.signer).Finish(t.Context(), labelledAll("plain")))
 				s.wantRuns([]string{label, cardReset, "plain"}, nil)
 			}
+			// A small request can slip in between the junk. This one needs room of its own.
+			large := api.Request{Op: api.GetCards, Document: strings.Repeat(" ", 500_000)}
+			askGateway(t, sealed.Client, "a large request", large, 0)
 			stop()
 			for _, reply := range s.since(0, s.one.Reply("practice")) {
 				if bytes.HasPrefix(reply, []byte("{")) {

@@ -28,7 +28,7 @@ type secretKind string
 const (
 	secretCommand   secretKind = "command"
 	secretResponse  secretKind = "response"
-	secretCardData  secretKind = "data of a command or a response"
+	labelInside     secretKind = "label"
 	secretCAN       secretKind = "CAN"
 	secretSessionID secretKind = "session id"
 )
@@ -66,7 +66,7 @@ func (l *secretList) add(kind secretKind, value []byte, otherSpellings ...[]byte
 func (l *secretList) addLabel(label string) {
 	l.add(secretCommand, labelled(label))
 	l.add(secretResponse, []byte(label+"\x90\x00"))
-	l.add(secretCardData, []byte(label))
+	l.add(labelInside, []byte(label))
 }
 
 func (l *secretList) addSessionID(text string) {
@@ -147,7 +147,7 @@ func TestSearchFindsASecretInEachEncoding(t *testing.T) {
 	}
 	for _, value := range []string{"\xFB\xFF\xFE\xFB\xEF\xBE", sim.DefaultCAN} {
 		var secrets secretList
-		secrets.add(secretCardData, []byte(value))
+		secrets.add(labelInside, []byte(value))
 		for name, encode := range encodings {
 			for alignment := range 3 * 4 {
 				before := strings.Repeat("\x00", alignment%3)

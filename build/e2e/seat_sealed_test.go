@@ -96,7 +96,7 @@ func TestRelayCannotOfferASealingKey(t *testing.T) {
 
 // Here the relay is given more than it could have: the request in the clear, and so its digest and its replyKey.
 func TestRelayCannotForgeASealedReply(t *testing.T) {
-	inSealedSeats(t, func(t *testing.T, s *sealedSeat) {
+	inSealedSeats(t, func(_ *testing.T, s *sealedSeat) {
 		own := newRelayKey()
 		s.serveSealingKey(forgeJWS(s.one.identity, "apdugate-key", s.offerOf(own)))
 		producer := s.dialSealed("practice")
@@ -176,7 +176,7 @@ func TestRelayCannotReplaySealedRequests(t *testing.T) {
 }
 
 func TestRelayCannotReorderSealedRequests(t *testing.T) {
-	inSealedSeats(t, func(t *testing.T, s *sealedSeat) {
+	inSealedSeats(t, func(_ *testing.T, s *sealedSeat) {
 		producer := s.dialSealed("practice")
 		session := s.open(producer, s.one)
 		s.withhold(session.requests)
@@ -240,7 +240,7 @@ func TestRelayCanOnlyDelayWhatIsInDoubt(t *testing.T) {
 }
 
 func TestRelayCannotMisdirectSealedRequests(t *testing.T) {
-	inSealedSeats(t, func(t *testing.T, s *sealedSeat) {
+	inSealedSeats(t, func(_ *testing.T, s *sealedSeat) {
 		producer := s.dialSealed("practice")
 		session := s.open(producer, s.one)
 		other := s.open(producer, s.two)

@@ -112,6 +112,8 @@ func TestPythonProducerRefusesFalseKeys(t *testing.T) {
 		g.announce(c.sealingKey)
 		g.wantProducerToFail(command, "no trusted sealing key", c.says)
 	}
+	g.retain("apdugate/gw-01/status", `{"online": true}`)
+	g.wantProducerToFail(command, "no trusted sealing key", "has no [sealing]")
 	if len(g.messages) > 0 {
 		t.Error("it sent a request")
 	}

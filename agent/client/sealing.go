@@ -121,14 +121,14 @@ func (c *Client) keyOf(ctx context.Context, device api.Device) (seal.PublicKey, 
 	if key := c.sealer.knownKey(device); !key.IsZero() {
 		return key, nil
 	}
-	var cause error
+	cause := "the broker has no status of it"
 	for patience := statusPatience; ; patience *= 2 {
 		key, err := c.fetchKey(ctx, device, min(patience, c.timeout))
 		if err == nil || errors.Is(err, ErrNotSealed) {
 			return key, err
 		}
-		if cause == nil || ctx.Err() == nil {
-			cause = err
+		if !errors.Is(err, context.DeadlineExceeded) {
+			cause = err.Error()
 		}
 		patience = min(patience, c.timeout)
 		select {
@@ -136,7 +136,7 @@ func (c *Client) keyOf(ctx context.Context, device api.Device) (seal.PublicKey, 
 		case <-c.open.Done():
 			return key, ErrClosed
 		case <-ctx.Done():
-			return key, fmt.Errorf("%w from %s: no sealing key: %s: %w", ErrNoReply, device, cause.Error(), endOf(ctx))
+			return key, fmt.Errorf("%w from %s: no sealing key: %s: %w", ErrNoReply, device, cause, endOf(ctx))
 		}
 	}
 }

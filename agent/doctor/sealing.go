@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/tls"
 	"crypto/x509"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -13,7 +12,7 @@ import (
 
 	"apdugate/agent/config"
 	"apdugate/agent/control"
-	"apdugate/agent/internal/access"
+	"apdugate/agent/internal/describe"
 	"apdugate/agent/internal/seal"
 	"apdugate/scenario"
 	"apdugate/scenario/certs"
@@ -24,38 +23,12 @@ const haveItSigned = "then run: sudo apdugate enrol --cert FILE --force"
 
 // CheckSealingIdentity says why a gateway of this name cannot seal with a certificate.
 func CheckSealingIdentity(own tls.Certificate, device string) error {
-	identity, err := seal.NewIdentity(own, device)
-	if err != nil {
-		return err
-	}
-	// The agent would start with these, and every client would refuse its key.
-	if identity.Certificate.IsCA {
-		return errors.New("the certificate is a CA's")
-	}
-	const signing = x509.KeyUsageDigitalSignature | x509.KeyUsageContentCommitment
-	if usage := identity.Certificate.KeyUsage; usage != 0 && usage&signing == 0 {
-		return errors.New("the certificate's key usage does not allow signatures")
-	}
-	return nil
+	_, err := seal.NewIdentity(own, device)
+	return err
 }
 
 // SealingOf returns what an agent with this configuration reports, which is nil if sealing is off.
-func SealingOf(cfg *config.Config) *control.Sealing {
-	if !cfg.Sealing.IsOn() {
-		return nil
-	}
-	sealing := &control.Sealing{}
-	for _, rule := range cfg.Access {
-		clients := &sealing.Optional
-		if access.Rules(cfg.Access).MustSeal(rule.Client) {
-			clients = &sealing.Required
-		}
-		if !slices.Contains(*clients, rule.Client) {
-			*clients = append(*clients, rule.Client)
-		}
-	}
-	return sealing
-}
+func SealingOf(cfg *config.Config) *control.Sealing { return describe.Sealing(cfg) }
 
 // DescribeSealing says in one line whether it is on, and for whom.
 func DescribeSealing(sealing *control.Sealing) string {

@@ -4,7 +4,9 @@ import (
 	"context"
 	"time"
 
+	"apdugate/agent/api"
 	"apdugate/agent/config"
+	"apdugate/agent/receipt"
 	"apdugate/cmd/apdugatectl/internal/inspect"
 	"apdugate/cmd/internal/cli"
 )
@@ -16,6 +18,7 @@ type inspectCommand struct {
 	JSON        bool        `help:"Print JSON."`
 	Verify      verifyFlags `embed:"" group:"Verifying the signer"`
 	Gateways    sealFlags   `embed:"" group:"Verifying a receipt"`
+	Device      api.Device  `group:"Verifying a receipt" placeholder:"NAME" help:"The gateway that has to have answered. Without it, check the name that is shown: the CA may vouch for clients too."`
 }
 
 func (*inspectCommand) Help() string {
@@ -39,7 +42,7 @@ func (c *inspectCommand) Run(ctx context.Context) error {
 		DocumentFile:     c.Document,
 		CertificateFiles: c.Certificate,
 		Signer:           c.Verify.signerCheck(),
-		Gateways:         c.Gateways.read,
+		Gateways:         c.believedGateways,
 	}
 	report, err := inspector.Examine(ctx, name, data)
 	if err != nil {
@@ -51,6 +54,12 @@ func (c *inspectCommand) Run(ctx context.Context) error {
 		return err
 	}
 	return report.FirstFailure()
+}
+
+func (c *inspectCommand) believedGateways() (receipt.Trust, error) {
+	believed, err := c.Gateways.read()
+	believed.Device = c.Device
+	return believed, err
 }
 
 func (c *inspectCommand) read() (name string, data []byte, err error) {

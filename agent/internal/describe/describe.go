@@ -4,10 +4,13 @@ package describe
 import (
 	"encoding/hex"
 	"encoding/json"
+	"slices"
 	"time"
 
 	"apdugate/agent/api"
+	"apdugate/agent/config"
 	"apdugate/agent/control"
+	"apdugate/agent/internal/access"
 	"apdugate/agent/internal/session"
 )
 
@@ -43,6 +46,24 @@ func Lock(card session.CardView) *control.Lock {
 		lock.TimeLeft = max(time.Until(held.Deadline), 0)
 	}
 	return lock
+}
+
+// Sealing returns nil while that is off.
+func Sealing(cfg *config.Config) *control.Sealing {
+	if !cfg.Sealing.IsOn() {
+		return nil
+	}
+	sealing := &control.Sealing{Required: []string{}, Optional: []string{}}
+	for _, rule := range cfg.Access {
+		clients := &sealing.Optional
+		if access.Rules(cfg.Access).MustSeal(rule.Client) {
+			clients = &sealing.Required
+		}
+		if !slices.Contains(*clients, rule.Client) {
+			*clients = append(*clients, rule.Client)
+		}
+	}
+	return sealing
 }
 
 // JSON encodes a message for the broker.

@@ -48,6 +48,9 @@ func NewIdentity(own tls.Certificate, name string) (*Identity, error) {
 	if err := checkHolder(cert, name); err != nil {
 		return nil, err
 	}
+	if err := checkMaySign(cert); err != nil {
+		return nil, err
+	}
 	algorithm, err := algorithmFor(cert)
 	if err != nil {
 		return nil, err
@@ -117,6 +120,18 @@ func checkHolder(cert *x509.Certificate, name string) error {
 	isForServers := slices.Contains(cert.ExtKeyUsage, x509.ExtKeyUsageServerAuth)
 	if isForServers && !slices.Contains(cert.ExtKeyUsage, x509.ExtKeyUsageClientAuth) {
 		return fmt.Errorf("the certificate of %.64q is a server's", name)
+	}
+	return nil
+}
+
+// checkMaySign tells a certificate's holder what every receiver would find.
+func checkMaySign(cert *x509.Certificate) error {
+	if cert.IsCA {
+		return errors.New("the certificate is a CA's")
+	}
+	const signing = x509.KeyUsageDigitalSignature | x509.KeyUsageContentCommitment
+	if cert.KeyUsage != 0 && cert.KeyUsage&signing == 0 {
+		return errors.New("the certificate's key usage does not allow signatures")
 	}
 	return nil
 }

@@ -8,9 +8,7 @@ import (
 	"time"
 
 	"apdugate/agent/api"
-	"apdugate/agent/config"
 	"apdugate/agent/control"
-	"apdugate/agent/internal/access"
 	"apdugate/agent/internal/describe"
 	"apdugate/agent/internal/egress"
 	"apdugate/agent/internal/link"
@@ -143,7 +141,7 @@ func (s *Status) Local() control.Status {
 		Warnings:     s.LocalWarnings(),
 		Environment:  environment(),
 		Files:        current.Files,
-		Sealing:      sealingOf(current.Config),
+		Sealing:      describe.Sealing(current.Config),
 	}
 	status.Broker.WaitingEvents, status.Broker.DroppedEvents = s.parts.Events.Backlog()
 	for _, entry := range s.parts.Log.Recent() {
@@ -185,21 +183,4 @@ func (s *Status) readers() []control.Reader {
 // environment lets doctor go the agent's way out, whatever variables its own shell has.
 func environment() *control.Environment {
 	return &control.Environment{Process: os.Getpid(), ProxyVariables: egress.Environment().Public()}
-}
-
-func sealingOf(cfg *config.Config) *control.Sealing {
-	if !cfg.Sealing.IsOn() {
-		return nil
-	}
-	sealing := &control.Sealing{Required: []string{}, Optional: []string{}}
-	for _, rule := range cfg.Access {
-		clients := &sealing.Optional
-		if access.Rules(cfg.Access).MustSeal(rule.Client) {
-			clients = &sealing.Required
-		}
-		if !slices.Contains(*clients, rule.Client) {
-			*clients = append(*clients, rule.Client)
-		}
-	}
-	return sealing
 }

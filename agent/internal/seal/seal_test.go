@@ -8,6 +8,7 @@ import (
 	"crypto/elliptic"
 	"crypto/rand"
 	"crypto/rsa"
+	"crypto/sha256"
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/asn1"
@@ -81,6 +82,11 @@ func TestTheKeyDecidesTheAlgorithm(t *testing.T) {
 			t.Errorf("%s: got %q and %v under %s", want, payload, err, header)
 		}
 		if want == "PS256" {
+			dot := strings.LastIndexByte(signed, '.')
+			digest := sha256.Sum256([]byte(signed[:dot]))
+			signature := must(base64.RawURLEncoding.DecodeString(signed[dot+1:]))
+			saltOfTheRFC := &rsa.PSSOptions{SaltLength: sha256.Size}
+			wantError(t, "salt", rsa.VerifyPSS(key.Public().(*rsa.PublicKey), crypto.SHA256, digest[:], signature, saltOfTheRFC), "")
 			_, err := pki.Peers.Open(signAs(issued, jose.RS256, nil), seal.TypeRequest, "a")
 			wantError(t, "RS256", err, "alg is not PS256")
 		}

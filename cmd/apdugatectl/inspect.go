@@ -2,7 +2,10 @@ package main
 
 import (
 	"context"
+	"slices"
 	"time"
+
+	"github.com/alecthomas/kong"
 
 	"apdugate/agent/api"
 	"apdugate/agent/config"
@@ -18,7 +21,7 @@ type inspectCommand struct {
 	JSON        bool        `help:"Print JSON."`
 	Verify      verifyFlags `embed:"" group:"Verifying the signer"`
 	Gateways    sealFlags   `embed:"" group:"Verifying a receipt"`
-	Device      api.Device  `group:"Verifying a receipt" placeholder:"NAME" help:"The gateway that has to have answered. Without it, check the name that is shown: the CA may vouch for clients too."`
+	Device      api.Device  `group:"Verifying a receipt" env:"APDUGATE_DEVICE" placeholder:"NAME" help:"The gateway that has to have answered. Without it, check the name that is shown: the CA may vouch for clients too."`
 }
 
 func (*inspectCommand) Help() string {
@@ -33,7 +36,10 @@ Examples:
     apdugatectl inspect receipt.json --gateway-ca pki/broker-ca.pem`
 }
 
-func (c *inspectCommand) Run(ctx context.Context) error {
+func (c *inspectCommand) Run(ctx context.Context, line *kong.Context) error {
+	if isOnCommandLine(line, "device") && c.Device == "" {
+		return cli.Usagef("--device is empty; name the gateway, or leave the flag out")
+	}
 	name, data, err := c.read()
 	if err != nil {
 		return err
@@ -48,12 +54,24 @@ func (c *inspectCommand) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if isOnCommandLine(line, "gateway-ca") || isOnCommandLine(line, "device") {
+		report.RequireReceipt()
+	} else if c.Gateways.seals() {
+		report.MarkUnsigned()
+	}
 	if !c.JSON {
 		printInspection(report)
 	} else if err := cli.PrintJSON(report); err != nil {
 		return err
 	}
 	return report.FirstFailure()
+}
+
+// isOnCommandLine leaves out variables and settings, which are there for other commands too.
+func isOnCommandLine(line *kong.Context, flag string) bool {
+	return slices.ContainsFunc(line.Path, func(part *kong.Path) bool {
+		return part.Flag != nil && part.Flag.Name == flag && !part.Resolved
+	})
 }
 
 func (c *inspectCommand) believedGateways() (receipt.Trust, error) {

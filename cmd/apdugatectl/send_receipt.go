@@ -55,6 +55,6 @@ func (f *receiptFile) save(kept receipt.Receipt) error {
 func (f *receiptFile) removeIfEmpty() {
 	if f != nil && f.exchanges == 0 {
 		os.Remove(f.path)
-		cli.Fprintf(os.Stderr, "apdugatectl: %s is not written, since there is no signed reply to keep\n", f.path)
+		cli.Fprintf(os.Stderr, "apdugatectl: %s is not written, since no script has got a signed reply\n", f.path)
 	}
 }

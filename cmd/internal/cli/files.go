@@ -58,7 +58,7 @@ func CreateFiles(files ...File) error {
 
 // ReplaceFile puts a file in place in one step.
 func ReplaceFile(f File) error {
-	file, err := os.CreateTemp(filepath.Dir(f.Path), "."+filepath.Base(f.Path)+"-")
+	file, err := os.CreateTemp(filepath.Dir(f.Path), fmt.Sprintf(".%.50s-", filepath.Base(f.Path)))
 	if err != nil {
 		return err
 	}

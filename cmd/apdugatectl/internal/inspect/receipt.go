@@ -74,6 +74,9 @@ func (in Inspector) examineReceipt(ctx context.Context, name string, kept receip
 			return report, nil
 		}
 		report.addCheck("receipt", nil)
+		if believed.Device == "" {
+			report.skipCheck("its gateway", "any name that the CA vouches for will do; give --device")
+		}
 		if len(in.Signer.Trust.Anchors) == 0 {
 			in.Signer.At = time.Time{} // it was for the gateway alone
 		}
@@ -86,6 +89,20 @@ func (in Inspector) examineReceipt(ctx context.Context, name string, kept receip
 		report.Exchanges = append(report.Exchanges, exchange)
 	}
 	return report, nil
+}
+
+// RequireReceipt fails the report of anything else, which anyone could have written in a receipt's place.
+func (r *Report) RequireReceipt() {
+	if r.Kind != "receipt" {
+		r.failCheck("receipt", "this is none, so no gateway vouches for it")
+	}
+}
+
+// MarkUnsigned keeps responses outside a receipt from passing for a gateway's word.
+func (r *Report) MarkUnsigned() {
+	if r.Kind != "receipt" && len(r.Responses) > 0 {
+		r.skipCheck("receipt", "this is none, so no gateway vouches for it")
+	}
 }
 
 func (in Inspector) gateways() (receipt.Trust, error) {

@@ -30,6 +30,7 @@ func (e *Enrolment) settleSealing(
 			return state, nil, cli.Hint(fmt.Errorf("sealing is on, and cannot work with this certificate: %w", err),
 				"get another, or run the first step again with --no-sealing")
 		}
+		e.warnOfFormerCA(cfg, own)
 	}
 	if cfg.Sealing.IsOn() || isDeclined(old) || !cli.AwaitsCertificate(cfg) {
 		return describeSealing(cfg, old), nil, nil
@@ -52,6 +53,21 @@ func (e *Enrolment) settleSealing(
 	state = describeSealing(sealed, configuration)
 	state.Detail += fmt.Sprintf("; the clients' CA is %.64q, which issued this gateway's certificate", certs.Name(ca))
 	return state, append(written, e.ConfigFile), nil
+}
+
+// warnOfFormerCA is for a gateway that changes its CA. Whoever has the former one's key could still be any client.
+func (e *Enrolment) warnOfFormerCA(cfg *config.Config, own certs.Identity) {
+	former, err := certs.ReadFiles(cfg.MQTT.Cert)
+	if err != nil {
+		return // it has had none
+	}
+	cas, _ := cfg.Sealing.ReadClientCAs() // doctor reports a file that cannot be read
+	for _, ca := range cas {
+		if certs.LeafFirst(former)[0].CheckSignatureFrom(ca) == nil && own.Chain[0].CheckSignatureFrom(ca) != nil {
+			e.warn(fmt.Sprintf("the clients' CA is still %.64q, which issued the former certificate; "+
+				"if they have moved too, run the first step with --client-ca FILE --force", certs.Name(ca)))
+		}
+	}
 }
 
 func offBecause(obstacle error) SealingState { return SealingState{Detail: "off: " + obstacle.Error()} }

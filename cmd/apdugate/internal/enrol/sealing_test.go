@@ -154,6 +154,20 @@ func TestRenewingDoesNotTurnSealingOn(t *testing.T) {
 	}
 }
 
+func TestAChangeOfCANamesTheOneThatStillVouchesForClients(t *testing.T) {
+	s := newSealingSite(t)
+	s.begin()
+	s.finish(devpki.Client("gw"))
+	s.Force = true
+	s.finish(devpki.Client("gw"))
+	afterRenewal := s.messages.String()
+	s.ca = must(devpki.SelfSigned(devpki.CA("next")))
+	s.finish(devpki.Client("gw"))
+	if strings.Contains(afterRenewal, "is still") || !strings.Contains(s.messages.String(), `the clients' CA is still "ca"`) {
+		t.Errorf("got %q", s.messages.String())
+	}
+}
+
 func TestTheSecondStepKeepsEditsByHand(t *testing.T) {
 	s := newSealingSite(t)
 	s.begin()

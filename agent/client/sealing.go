@@ -127,7 +127,7 @@ func (c *Client) keyOf(ctx context.Context, device api.Device) (seal.PublicKey, 
 		if err == nil || errors.Is(err, ErrNotSealed) {
 			return key, err
 		}
-		if !errors.Is(err, context.DeadlineExceeded) {
+		if ctx.Err() == nil && !errors.Is(err, context.DeadlineExceeded) {
 			cause = err.Error()
 		}
 		patience = min(patience, c.timeout)

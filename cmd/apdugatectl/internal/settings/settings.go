@@ -98,7 +98,7 @@ func usualPath() string {
 }
 
 func isAbsent(path string) bool {
-	_, err := os.Stat(path)
+	_, err := os.Lstat(path) // a link that leads nowhere may have held gateway_ca
 	return err != nil && !errors.Is(err, fs.ErrPermission)
 }
 

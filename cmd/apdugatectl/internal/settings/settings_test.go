@@ -1,6 +1,7 @@
 package settings
 
 import (
+	"errors"
 	"maps"
 	"os"
 	"path/filepath"
@@ -66,6 +67,12 @@ func TestOnlyTheUsualFileMayBeMissing(t *testing.T) {
 	write(t, usualPath(), `device = "gw-01"`)
 	if got, err := Read(""); got["APDUGATE_DEVICE"] != "gw-01" {
 		t.Errorf("with the usual file: %v, %v", got, err)
+	}
+	if err := errors.Join(os.Remove(usualPath()), os.Symlink("gone.toml", usualPath())); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := Read(""); err == nil {
+		t.Error("a link that leads nowhere passes for no settings")
 	}
 }
 

@@ -10,7 +10,6 @@ import (
 	"apdugate/agent/internal/link"
 	"apdugate/agent/internal/repeats"
 	"apdugate/agent/internal/sealing"
-	"apdugate/agent/internal/session"
 	"apdugate/scenario"
 )
 
@@ -21,14 +20,15 @@ const (
 )
 
 // sender gets a reply to the client, or else tells the client that the broker will not take it.
+// It lives until the broker has the reply, so it holds nothing that points into the request.
 type sender struct {
 	path   *Path
 	client string
 	id     string
-	// sessionID is the one that the request names, if any.
-	sessionID []byte
-	ticket    *repeats.Ticket  // nil for a request that is not remembered
-	sealed    *sealing.Request // nil for a plain one
+	// named is the session that the request names, if any.
+	named  string
+	ticket *repeats.Ticket  // nil for a request that is not remembered
+	sealed *sealing.Request // nil for a plain one
 }
 
 // publish sends a request's reply. The request counts as running until the broker has that,
@@ -120,7 +120,7 @@ func (s *sender) encode(reply api.Reply) []byte {
 // message keeps a reply behind those with its id, and those of the session that it is about.
 func (s *sender) message(payload []byte, sessionID string) link.Message {
 	series := []string{"request " + s.id}
-	if id := cmp.Or(sessionID, session.IDIn(s.sessionID)); id != "" {
+	if id := cmp.Or(sessionID, s.named); id != "" {
 		series = append(series, "session "+id)
 	}
 	return link.Message{Topic: s.path.parts.Device.Reply(s.client), Payload: payload, Series: series}

@@ -25,12 +25,13 @@ var (
 
 // exchange is one request on its way to its reply.
 type exchange struct {
-	sender
+	*sender
 	rules access.Rules
 	began time.Time
 
-	op     api.Op
-	signed *verified.Signed // nil without a scenario
+	op        api.Op
+	signed    *verified.Signed // nil without a scenario
+	sessionID []byte
 
 	// These are for the log.
 	signature signatureState
@@ -39,7 +40,7 @@ type exchange struct {
 
 func (p *Path) newExchange(client string) *exchange {
 	return &exchange{
-		sender: sender{path: p, client: client},
+		sender: &sender{path: p, client: client},
 		rules:  p.parts.Settings.Access(),
 		began:  time.Now(),
 	}

@@ -129,6 +129,7 @@ func (x *exchange) openEnvelope(r request) (err error) {
 		x.signed, err = r.signedScenario()
 	}
 	x.sessionID = x.sessionNamedIn(r)
+	x.named = session.IDIn(x.sessionID)
 	return err
 }
 

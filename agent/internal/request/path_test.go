@@ -2,9 +2,11 @@ package request
 
 import (
 	"reflect"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
+	"weak"
 
 	"apdugate/agent/internal/link"
 	"apdugate/agent/internal/news"
@@ -82,6 +84,21 @@ func TestAReplyThatCannotLeaveEndsItsSession(t *testing.T) {
 	r.TakeMessages()[0].Undeliverable(link.ErrNotTaken)
 	if got := r.reply(); got.Code != 9002 || got.ID != "r1" || !got.InDoubt || !slices.Equal(r.abandoned, []string{"s"}) {
 		t.Errorf("got %+v, and the ends of %q", got, r.abandoned)
+	}
+}
+
+// Only unanswered requests count towards a client's bytes, and a thousand replies may wait for the broker.
+func TestAReplyThatWaitsDoesNotKeepItsRequestInMemory(t *testing.T) {
+	r := newRig(t)
+	content := must(scenario.Scenario{SessionID: make([]byte, 16), Elements: scenario.Scenario7816{readBinary}}.MarshalBinary())
+	payload := must(r.signer.CMS(content))
+	request := weak.Make(&payload[0])
+	r.send("practice", payload)
+	r.calls[0].Reply(session.Outcome{Err: scenario.CodeLocked})
+	r.calls = nil
+	runtime.GC()
+	if request.Value() != nil || r.reply().Code != 4093 {
+		t.Error("the request is still in memory, or its reply is wrong")
 	}
 }
 
